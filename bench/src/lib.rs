@@ -1,0 +1,1 @@
+//! Benchmarks, cost tables and the collusion audit of rekeyd.

@@ -1,0 +1,1 @@
+//! A multicast rekey gateway.

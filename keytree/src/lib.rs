@@ -1,0 +1,1 @@
+//! Key trees and rekeying schemes, for the gateway and for members.

@@ -1,0 +1,1 @@
+//! Follow the key of a rekeyd group, and encrypt with it.

@@ -1,0 +1,1 @@
+//! Network namespaces and child processes for tests and benchmarks.

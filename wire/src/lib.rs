@@ -1,0 +1,1 @@
+//! The datagram and control message formats of rekeyd.

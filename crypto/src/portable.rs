@@ -1,0 +1,73 @@
+//! The bulk operations on any processor, one input at a time, by `aes`, `aes-gcm` and `sha2`.
+
+use aes::Aes256;
+use aes::cipher::BlockCipherEncrypt;
+use aes_gcm::{AeadInOut, Aes256Gcm, KeyInit};
+use sha2::{Digest, Sha256};
+
+use crate::{KeyBytes, Salt, Wrap};
+
+/// The blocks that `split` encrypts. GCM never encrypts them in a wrap: its counters are small.
+pub(crate) const SPLIT_BLOCKS: [[u8; 16]; 4] = {
+    let mut blocks = [[0xff; 16]; 4];
+    (blocks[0][15], blocks[1][15], blocks[2][15], blocks[3][15]) = (0, 1, 2, 3);
+    blocks
+};
+
+pub(crate) fn wrap(
+    salt: &Salt,
+    keys: &[KeyBytes],
+    payloads: &[KeyBytes],
+    purposes: &[u8],
+    out: &mut [Wrap],
+) {
+    for (((key, payload), &purpose), wrap) in keys.iter().zip(payloads).zip(purposes).zip(out) {
+        let (text, tag) = wrap.split_at_mut(payload.len());
+        text.copy_from_slice(payload);
+        let computed = Aes256Gcm::new(key.into())
+            .encrypt_inout_detached(&salt.nonce(purpose).into(), &[], text.into())
+            .expect("a key is within GCM's length limit");
+        tag.copy_from_slice(&computed);
+    }
+}
+
+pub(crate) fn split(secrets: &[KeyBytes], keys: &mut [KeyBytes], next: &mut [KeyBytes]) {
+    for ((secret, key), next) in secrets.iter().zip(keys).zip(next) {
+        let cipher = Aes256::new(secret.into());
+        key.copy_from_slice(SPLIT_BLOCKS[..2].as_flattened());
+        next.copy_from_slice(SPLIT_BLOCKS[2..].as_flattened());
+        encrypt_in_place(&cipher, key);
+        encrypt_in_place(&cipher, next);
+    }
+}
+
+pub(crate) fn prf(seed: &KeyBytes, labels: &[u64], out: &mut [KeyBytes]) {
+    for (&label, key) in labels.iter().zip(&mut *out) {
+        key[..16].copy_from_slice(&u128::from(label).to_le_bytes());
+        key[16..].copy_from_slice(&(u128::from(label) | 1 << 64).to_le_bytes());
+    }
+    encrypt_in_place(&Aes256::new(seed.into()), out.as_flattened_mut());
+}
+
+fn encrypt_in_place(cipher: &Aes256, blocks: &mut [u8]) {
+    cipher.encrypt_blocks(aes::Block::slice_as_chunks_mut(blocks).0);
+}
+
+/// SHA-256 of `domain`, then the `KEYS` keys of each input.
+pub(crate) fn hash_keys<const KEYS: usize>(
+    domain: u8,
+    inputs: &[[KeyBytes; KEYS]],
+    out: &mut [KeyBytes],
+) {
+    for (input, digest) in inputs.iter().zip(out) {
+        Sha256::new_with_prefix([domain])
+            .chain_update(input.as_flattened())
+            .finalize_into(digest.into());
+    }
+}
+
+pub(crate) fn hash_packets(packets: &[&[u8]], out: &mut [[u8; 32]]) {
+    for (packet, digest) in packets.iter().zip(out) {
+        *digest = Sha256::digest(packet).into();
+    }
+}

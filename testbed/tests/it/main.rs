@@ -1,0 +1,4 @@
+//! The test bed's own promises: other tests mean little if its faults are not real.
+
+mod network;
+mod process;

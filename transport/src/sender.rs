@@ -1,0 +1,129 @@
+//! The gateway's sender: cuts bursts into pieces, paces them, and picks the transport for them.
+
+use std::collections::VecDeque;
+use std::thread;
+use std::time::Instant;
+
+use crate::pacer::Pacer;
+use crate::plain::Plain;
+use crate::settings::check_rate;
+use crate::{Burst, Error, Interface, SendSettings, Sent, Transport};
+
+/// The most pieces that a transport is given at once.
+const MAX_BATCH: usize = 64;
+
+/// Sends multicast packets. It blocks, and stays on the thread that opened it.
+pub struct Sender {
+    settings: SendSettings,
+    /// Closed by an error and opened afresh by the next send, which finds a replaced interface.
+    backend: Option<Backend>,
+    in_use: (Transport, &'static str),
+    pacer: Pacer,
+    opened: Instant,
+    batch: VecDeque<Burst>,
+}
+
+impl Sender {
+    /// Checks the settings and opens their transport.
+    pub fn open(settings: &SendSettings) -> Result<Sender, Error> {
+        let backend = Backend::open(settings, &settings.check()?)?;
+        Ok(Sender {
+            settings: settings.clone(),
+            in_use: backend.describe(),
+            backend: Some(backend),
+            pacer: Pacer::new(settings.rate_bits_per_second),
+            opened: Instant::now(),
+            batch: VecDeque::with_capacity(MAX_BATCH),
+        })
+    }
+
+    /// Hands every packet to the kernel, in order, no faster than the rate cap.
+    ///
+    /// Whatever the outcome, no clone of a buffer is kept. A malformed burst fails the call before
+    /// anything is sent. After any other error some packets may have gone, and the sender can be
+    /// used again.
+    pub fn send(&mut self, bursts: &[Burst]) -> Result<Sent, Error> {
+        let mut sent = Sent::default();
+        for burst in bursts {
+            burst.check(&self.settings)?;
+            sent.packets += burst.packets() as u64;
+            sent.bytes += burst.range.len() as u64;
+        }
+        let quantum = self.pacer.quantum_bytes();
+        let mut batch_bytes = 0;
+        for piece in bursts.iter().flat_map(|burst| burst.pieces(quantum)) {
+            if self.batch.len() == MAX_BATCH || batch_bytes + piece.range.len() > quantum {
+                self.send_batch(batch_bytes)?;
+                batch_bytes = 0;
+            }
+            batch_bytes += piece.wire_bytes();
+            self.batch.push_back(piece);
+        }
+        self.send_batch(batch_bytes)?;
+        Ok(sent)
+    }
+
+    /// Changes or lifts the rate cap.
+    pub fn set_rate(&mut self, bits_per_second: Option<u64>) -> Result<(), Error> {
+        check_rate(bits_per_second)?;
+        if bits_per_second != self.settings.rate_bits_per_second {
+            self.settings.rate_bits_per_second = bits_per_second;
+            self.pacer = Pacer::new(bits_per_second);
+        }
+        Ok(())
+    }
+
+    /// The transport in use now; never [`Transport::Auto`].
+    pub fn transport(&self) -> Transport {
+        self.in_use.0
+    }
+
+    /// The same for people: `uring`, `plain`, `xdp (copy)` or `xdp (zero-copy)`.
+    pub fn name(&self) -> &'static str {
+        self.in_use.1
+    }
+
+    fn send_batch(&mut self, wire_bytes: usize) -> Result<(), Error> {
+        if self.batch.is_empty() {
+            return Ok(());
+        }
+        thread::sleep(self.pacer.reserve(self.opened.elapsed(), wire_bytes));
+        let outcome = self.transmit();
+        self.batch.clear();
+        outcome
+    }
+
+    fn transmit(&mut self) -> Result<(), Error> {
+        let settings = &self.settings;
+        let mut backend = match self.backend.take() {
+            Some(backend) => backend,
+            None => Backend::open(settings, &Interface::named(&settings.interface)?)?,
+        };
+        backend.send(&mut self.batch)?;
+        self.in_use = backend.describe();
+        self.backend = Some(backend);
+        Ok(())
+    }
+}
+
+struct Backend(Plain);
+
+impl Backend {
+    fn open(settings: &SendSettings, interface: &Interface) -> Result<Backend, Error> {
+        match settings.transport {
+            Transport::Auto | Transport::Plain => Plain::open(settings, interface).map(Backend),
+            transport => Err(Error::Unavailable {
+                transport,
+                reason: "it is not in this build".to_owned(),
+            }),
+        }
+    }
+
+    fn send(&mut self, pieces: &mut VecDeque<Burst>) -> Result<(), Error> {
+        self.0.send(pieces)
+    }
+
+    fn describe(&self) -> (Transport, &'static str) {
+        (Transport::Plain, "plain")
+    }
+}

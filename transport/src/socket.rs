@@ -1,0 +1,103 @@
+//! Sockets tied to one interface. None needs root on Linux 5.7 or later.
+
+use std::io;
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, TcpStream, UdpSocket};
+
+use rustix::net::sockopt;
+use socket2::{Domain, Socket, Type};
+
+use crate::{Error, Family, Interface};
+
+/// A blocking socket that multicasts on `interface`. Listeners on this host hear it too.
+pub fn multicast_socket(interface: &str, family: Family, ttl: u8) -> Result<UdpSocket, Error> {
+    Ok(sending(&Interface::named(interface)?, family, ttl, None)?.into())
+}
+
+/// A blocking UDP socket bound to `local` that sends and receives on `interface` only.
+pub fn udp_socket(interface: &str, local: SocketAddr) -> Result<UdpSocket, Error> {
+    let interface = Interface::named(interface)?;
+    let socket = on_interface(&interface, Family::of(local.ip()), Type::DGRAM)?;
+    bind(&socket, local)?;
+    Ok(socket.into())
+}
+
+/// A non-blocking TCP socket that uses `interface` only, yet to connect or listen.
+pub fn tcp_socket(interface: &str, family: Family) -> Result<tokio::net::TcpSocket, Error> {
+    let socket = on_interface(
+        &Interface::named(interface)?,
+        family,
+        Type::STREAM.nonblocking(),
+    )?;
+    Ok(tokio::net::TcpSocket::from_std_stream(TcpStream::from(
+        socket,
+    )))
+}
+
+pub(crate) fn sending(
+    interface: &Interface,
+    family: Family,
+    ttl: u8,
+    source: Option<IpAddr>,
+) -> Result<Socket, Error> {
+    let socket = on_interface(interface, family, Type::DGRAM)?;
+    let configure = || -> io::Result<()> {
+        match family {
+            Family::V4 => {
+                let any = Ipv4Addr::UNSPECIFIED;
+                sockopt::set_ip_multicast_if_with_ifindex(&socket, &any, &any, interface.index)?;
+                socket.set_multicast_ttl_v4(ttl.into())?;
+                socket.set_multicast_loop_v4(true)
+            }
+            Family::V6 => {
+                socket.set_multicast_if_v6(interface.index)?;
+                socket.set_multicast_hops_v6(ttl.into())?;
+                socket.set_multicast_loop_v6(true)
+            }
+        }
+    };
+    configure().map_err(|cause| Error::io(format!("multicast on {:?}", interface.name), cause))?;
+    // Left to itself, the kernel would borrow another interface's address for loopback.
+    let local = if source.is_some() || interface.is_loopback {
+        interface.source(family, source)?
+    } else {
+        unspecified(family)
+    };
+    bind(&socket, SocketAddr::new(local, 0))?;
+    Ok(socket)
+}
+
+pub(crate) fn on_interface(
+    interface: &Interface,
+    family: Family,
+    kind: Type,
+) -> Result<Socket, Error> {
+    let domain = match family {
+        Family::V4 => Domain::IPV4,
+        Family::V6 => Domain::IPV6,
+    };
+    let open = || -> io::Result<Socket> {
+        let socket = Socket::new(domain, kind, None)?;
+        if family == Family::V6 {
+            socket.set_only_v6(true)?;
+        }
+        socket.bind_device(Some(interface.name.as_bytes()))?;
+        Ok(socket)
+    };
+    open().map_err(|cause| {
+        let action = format!("open an {family} socket on {:?}", interface.name);
+        Error::io(action, cause)
+    })
+}
+
+pub(crate) fn bind(socket: &Socket, local: SocketAddr) -> Result<(), Error> {
+    socket
+        .bind(&local.into())
+        .map_err(|cause| Error::io(format!("bind to {local}"), cause))
+}
+
+pub(crate) fn unspecified(family: Family) -> IpAddr {
+    match family {
+        Family::V4 => Ipv4Addr::UNSPECIFIED.into(),
+        Family::V6 => Ipv6Addr::UNSPECIFIED.into(),
+    }
+}

@@ -1,0 +1,11 @@
+//! The system calls that neither `socket2` nor `rustix` offers, each behind a safe function.
+
+#![allow(unsafe_code)]
+
+mod device;
+mod offload;
+
+pub(crate) use device::interfaces;
+pub(crate) use offload::{
+    discard_queued_errors, enable_gro, receive_coalesced, report_send_errors, segment_message,
+};

@@ -1,0 +1,4 @@
+//! The transports against real sockets, on loopback and across network namespaces.
+
+mod loopback;
+mod traffic;

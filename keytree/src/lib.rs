@@ -1,1 +1,29 @@
-//! Key trees and rekeying schemes, for the gateway and for members.
+//! Key trees and rekeying schemes, for the gateway and for members. No I/O, clock or randomness.
+//!
+//! An epoch goes through three parts. [`Shape`] turns joins and leaves into a [`Batch`]. Each
+//! [`Stripe`] and then the [`Top`] plan the batch as steps, and run them on an [`Executor`], which
+//! yields [`Records`]. A member's [`Keyring`] follows the records on its own path.
+
+#![forbid(unsafe_code)]
+
+mod executor;
+mod ids;
+mod keyring;
+mod occupancy;
+mod paths;
+mod plan;
+mod record;
+mod scheme;
+mod schemes;
+mod shape;
+mod subtree;
+mod tree;
+
+pub use executor::{Executor, OneWay, RealKeys, TwoWay};
+pub use ids::{Epoch, Geometry, MAX_HEIGHT, NodeId, Side, Slot};
+pub use keyring::{Keyring, ShutOut, path_len};
+pub use record::{Marks, Record, RecordRef, Records, purpose};
+pub use scheme::{Scheme, SchemeError};
+pub use shape::{Batch, Change, Shape, Touch};
+pub use subtree::{BadSnapshot, Workbench};
+pub use tree::{Crown, Stripe, Top, Tree};

@@ -1,0 +1,5 @@
+//! Tests of the key trees through their public interface.
+
+mod churn;
+mod snapshots;
+mod world;

@@ -1,0 +1,92 @@
+//! Reading big-endian fields from untrusted bytes, and what can be wrong with them.
+
+use std::time::Duration;
+
+/// Why bytes were not accepted as a datagram or message.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+#[non_exhaustive]
+pub enum WireError {
+    #[error("the message is cut short")]
+    Truncated,
+    #[error("this is not a rekeyd message")]
+    Magic,
+    #[error("protocol version {0} is not supported (this build speaks version {v})", v = crate::VERSION)]
+    Version(u8),
+    #[error("the message has an invalid {0}")]
+    Invalid(&'static str),
+    #[error("the message has {bytes} bytes; the limit is {limit}")]
+    TooLong { bytes: usize, limit: usize },
+    #[error("the gateway's signature does not match")]
+    Signature,
+    #[error("the reply answers another request")]
+    OtherRequest,
+}
+
+/// The part of a message that is still to be read.
+#[derive(Clone, Debug)]
+pub(crate) struct Reader<'a>(pub &'a [u8]);
+
+impl<'a> Reader<'a> {
+    pub fn bytes(&mut self, count: usize) -> Result<&'a [u8], WireError> {
+        self.0.split_off(..count).ok_or(WireError::Truncated)
+    }
+
+    pub fn array<const N: usize>(&mut self) -> Result<[u8; N], WireError> {
+        let (field, rest) = self.0.split_first_chunk().ok_or(WireError::Truncated)?;
+        self.0 = rest;
+        Ok(*field)
+    }
+
+    pub fn u8(&mut self) -> Result<u8, WireError> {
+        self.array().map(u8::from_be_bytes)
+    }
+
+    pub fn u16(&mut self) -> Result<u16, WireError> {
+        self.array().map(u16::from_be_bytes)
+    }
+
+    pub fn u32(&mut self) -> Result<u32, WireError> {
+        self.array().map(u32::from_be_bytes)
+    }
+
+    pub fn u64(&mut self) -> Result<u64, WireError> {
+        self.array().map(u64::from_be_bytes)
+    }
+
+    pub fn millis(&mut self) -> Result<Duration, WireError> {
+        self.u64().map(Duration::from_millis)
+    }
+
+    pub fn height(&mut self) -> Result<u8, WireError> {
+        let height = self.u8()?;
+        if height <= rekey_keytree::MAX_HEIGHT {
+            Ok(height)
+        } else {
+            Err(WireError::Invalid("height"))
+        }
+    }
+
+    pub fn scheme(&mut self) -> Result<rekey_keytree::Scheme, WireError> {
+        rekey_keytree::Scheme::from_code(self.u8()?).ok_or(WireError::Invalid("scheme"))
+    }
+
+    pub fn end(self) -> Result<(), WireError> {
+        if self.0.is_empty() {
+            Ok(())
+        } else {
+            Err(WireError::Invalid("length"))
+        }
+    }
+}
+
+pub(crate) fn millis(duration: Duration) -> [u8; 8] {
+    u64::try_from(duration.as_millis())
+        .unwrap_or(u64::MAX)
+        .to_be_bytes()
+}
+
+pub(crate) fn random<const N: usize>() -> [u8; N] {
+    let mut bytes = [0; N];
+    aws_lc_rs::rand::fill(&mut bytes).expect("the system's random source works");
+    bytes
+}

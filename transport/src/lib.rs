@@ -3,6 +3,7 @@
 //! A gateway hands [`Burst`]s of packets to a [`Sender`]; a member reads them from a [`Receiver`].
 //! Every socket names its interface, so nothing depends on the routing table's default.
 
+mod backend;
 mod burst;
 mod error;
 mod interface;
@@ -15,6 +16,8 @@ mod settings;
 mod socket;
 mod stall;
 mod sys;
+mod uring;
+mod xdp;
 
 pub use burst::{Burst, Sent};
 pub use error::Error;

@@ -45,7 +45,7 @@ impl Plain {
         Ok(())
     }
 
-    pub(crate) fn send_piece(&mut self, piece: &Burst) -> Result<(), Error> {
+    fn send_piece(&mut self, piece: &Burst) -> Result<(), Error> {
         let mut refusal = None;
         if self.segments && piece.packets() > 1 {
             let control = sys::segment_message(piece.packet_bytes as u16);

@@ -6,6 +6,7 @@ use std::os::fd::{AsFd, AsRawFd, BorrowedFd, RawFd};
 use std::time::Duration;
 
 use rustix::event::PollFlags;
+use rustix::net::sockopt;
 use socket2::{InterfaceIndexOrAddress, SockFilter, Socket, Type};
 
 use crate::{Error, Family, Interface, socket, stall, sys};
@@ -24,8 +25,8 @@ pub struct Receiver {
 impl Receiver {
     /// Joins `addresses`, all of one family. Linux allows 20 by default for IPv4.
     ///
-    /// `buffer_bytes` asks for a larger socket buffer. The kernel grants up to
-    /// `net.core.rmem_max`, and less than was asked for is no error.
+    /// `buffer_bytes` asks for a larger socket buffer. Without `CAP_NET_ADMIN` the kernel grants
+    /// up to `net.core.rmem_max`, and less than was asked for is no error.
     pub fn open(
         interface: &str,
         addresses: &[IpAddr],
@@ -93,7 +94,10 @@ fn configure(socket: &Socket, family: Family, buffer_bytes: Option<usize>) -> io
     if let Some(bytes) = buffer_bytes
         && bytes > socket.recv_buffer_size()? / 2
     {
-        socket.set_recv_buffer_size(bytes.min(1 << 30))?;
+        let bytes = bytes.min(1 << 29);
+        if sockopt::set_socket_recv_buffer_size_force(socket, bytes).is_err() {
+            socket.set_recv_buffer_size(bytes)?;
+        }
     }
     // A kernel without it hands over the same datagrams one by one.
     let _ = sys::enable_gro(socket);

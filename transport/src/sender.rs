@@ -4,15 +4,16 @@ use std::collections::VecDeque;
 use std::thread;
 use std::time::Instant;
 
+use crate::backend::Backend;
 use crate::pacer::Pacer;
-use crate::plain::Plain;
 use crate::settings::check_rate;
 use crate::{Burst, Error, Interface, SendSettings, Sent, Transport};
 
 /// The most pieces that a transport is given at once.
 const MAX_BATCH: usize = 64;
 
-/// Sends multicast packets. It blocks, and stays on the thread that opened it.
+/// Sends multicast packets. It blocks and stays on the thread that opened it, so give it a thread
+/// of its own, outside any tokio runtime.
 pub struct Sender {
     settings: SendSettings,
     /// Closed by an error and opened afresh by the next send, which finds a replaced interface.
@@ -29,7 +30,7 @@ impl Sender {
         let backend = Backend::open(settings, &settings.check()?)?;
         Ok(Sender {
             settings: settings.clone(),
-            in_use: backend.describe(),
+            in_use: (backend.transport(), backend.name()),
             backend: Some(backend),
             pacer: Pacer::new(settings.rate_bits_per_second),
             opened: Instant::now(),
@@ -39,6 +40,7 @@ impl Sender {
 
     /// Hands every packet to the kernel, in order, no faster than the rate cap.
     ///
+    /// A full buffer or device queue is waited out, for up to two seconds without progress.
     /// Whatever the outcome, no clone of a buffer is kept. A malformed burst fails the call before
     /// anything is sent. After any other error some packets may have gone, and the sender can be
     /// used again.
@@ -99,31 +101,9 @@ impl Sender {
             Some(backend) => backend,
             None => Backend::open(settings, &Interface::named(&settings.interface)?)?,
         };
-        backend.send(&mut self.batch)?;
-        self.in_use = backend.describe();
+        backend.send(settings, &mut self.batch)?;
+        self.in_use = (backend.transport(), backend.name());
         self.backend = Some(backend);
         Ok(())
-    }
-}
-
-struct Backend(Plain);
-
-impl Backend {
-    fn open(settings: &SendSettings, interface: &Interface) -> Result<Backend, Error> {
-        match settings.transport {
-            Transport::Auto | Transport::Plain => Plain::open(settings, interface).map(Backend),
-            transport => Err(Error::Unavailable {
-                transport,
-                reason: "it is not in this build".to_owned(),
-            }),
-        }
-    }
-
-    fn send(&mut self, pieces: &mut VecDeque<Burst>) -> Result<(), Error> {
-        self.0.send(pieces)
-    }
-
-    fn describe(&self) -> (Transport, &'static str) {
-        (Transport::Plain, "plain")
     }
 }

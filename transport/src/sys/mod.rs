@@ -5,7 +5,7 @@
 mod device;
 mod offload;
 
-pub(crate) use device::interfaces;
+pub(crate) use device::{interfaces, segments_udp};
 pub(crate) use offload::{
     discard_queued_errors, enable_gro, receive_coalesced, report_send_errors, segment_message,
 };

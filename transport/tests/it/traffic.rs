@@ -3,12 +3,14 @@
 use std::net::{IpAddr, SocketAddr, UdpSocket};
 use std::sync::Arc;
 
-use rekey_testbed::PATIENCE;
-use rekey_transport::{Burst, Interface};
+use rekey_testbed::{Host, Need, PATIENCE, require};
+use rekey_transport::{Burst, Family, Interface, SendSettings, Sender, Transport};
 use socket2::{Domain, InterfaceIndexOrAddress, Socket, Type};
 
-pub const GROUP_V4: &str = "239.77.0.1";
-pub const GROUP_V6: &str = "ff15::77:8001:2";
+pub const GROUP_V4: &str = "239.205.0.1";
+const GROUP_V6: &str = "ff15::77:8001:2";
+
+pub const NAMED: [Transport; 3] = [Transport::Plain, Transport::Uring, Transport::Xdp];
 
 pub fn address(ip: &str, port: u16) -> SocketAddr {
     SocketAddr::new(ip.parse().unwrap(), port)
@@ -70,6 +72,18 @@ pub fn listen(interface: &str, group: SocketAddr) -> UdpSocket {
 /// Returns where they came from.
 #[track_caller]
 pub fn expect(listener: &UdpSocket, bursts: &[Burst]) -> IpAddr {
+    // Loopback and veth queue packets per core, so a sender that changes core can overtake itself.
+    compare(listener, bursts, <[_]>::sort)
+}
+
+/// The same, for a sender that is pinned to one core.
+#[track_caller]
+pub fn expect_in_order(listener: &UdpSocket, bursts: &[Burst]) -> IpAddr {
+    compare(listener, bursts, |_| ())
+}
+
+#[track_caller]
+fn compare(listener: &UdpSocket, bursts: &[Burst], arrange: fn(&mut [Vec<u8>])) -> IpAddr {
     let mut expected = packets(bursts);
     let mut buffer = [0; 10_000];
     let mut source = None;
@@ -81,9 +95,8 @@ pub fn expect(listener: &UdpSocket, bursts: &[Burst]) -> IpAddr {
         heard.push(buffer[..read].to_vec());
         source = Some(from.ip());
     }
-    // Loopback and veth queue packets per core, so a sender that changes core can overtake itself.
-    heard.sort();
-    expected.sort();
+    arrange(&mut heard);
+    arrange(&mut expected);
     assert!(heard == expected, "the packets differ from those sent");
     expect_nothing(listener);
     source.expect("at least one packet")
@@ -94,4 +107,32 @@ pub fn expect_nothing(listener: &UdpSocket) {
     listener.set_nonblocking(true).unwrap();
     assert!(listener.recv(&mut [0]).is_err(), "an extra packet came");
     listener.set_nonblocking(false).unwrap();
+}
+
+/// Whether this machine can make hosts, and has `programs` to set them up with.
+pub fn can_run(programs: &[&'static str]) -> bool {
+    require(Need::Namespaces) && programs.iter().all(|name| require(Need::Program(name)))
+}
+
+/// Settings for sending to `to` from a test host's first interface.
+pub fn on_host(transport: Transport, to: SocketAddr) -> SendSettings {
+    SendSettings {
+        transport,
+        interface: Host::INTERFACE.to_owned(),
+        family: Family::of(to.ip()),
+        ..SendSettings::default()
+    }
+}
+
+/// One multicast address of each family. Test hosts have their ports to themselves.
+pub fn groups() -> [SocketAddr; 2] {
+    [GROUP_V4, GROUP_V6].map(|ip| address(ip, 7700))
+}
+
+pub fn send_from(host: &Host, settings: &SendSettings, bursts: &[Burst]) {
+    host.run(|| {
+        let mut sender = Sender::open(settings).unwrap();
+        sender.send(bursts).unwrap();
+        assert_eq!(sender.transport(), settings.transport);
+    });
 }

@@ -20,6 +20,8 @@ pub enum WireError {
     Signature,
     #[error("the reply answers another request")]
     OtherRequest,
+    #[error("a packet of the epoch is missing")]
+    Missing,
 }
 
 /// The part of a message that is still to be read.

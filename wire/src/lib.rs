@@ -7,14 +7,28 @@
 pub mod catch_up;
 mod codec;
 pub mod enrol;
+mod head;
+mod items;
+mod layout;
 mod name;
+mod pack;
+mod packet;
+mod parity;
 mod prefix;
+mod read_back;
 mod signature;
 mod standing;
 
 pub use codec::WireError;
 pub use enrol::{Refusal, Timing, Welcome};
+pub use head::{EpochInfo, Head, Heartbeat};
+pub use items::{Items, Link};
+pub use layout::{BLOCK_PACKETS, Layout, LayoutError, block_packets};
 pub use name::{GroupId, GroupName, MemberName, NameError};
+pub use pack::{Packer, Remainder, Spent, Stream};
+pub use packet::{Packet, Place, Position, StreamId};
+pub use parity::{ParityEncoder, repair};
 pub use prefix::{Kind, Prefix, VERSION};
+pub use read_back::read_epoch;
 pub use signature::{PublicKey, Signer};
 pub use standing::Standing;

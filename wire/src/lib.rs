@@ -6,6 +6,7 @@
 
 pub mod catch_up;
 mod codec;
+mod credential;
 pub mod enrol;
 mod head;
 mod items;
@@ -20,6 +21,7 @@ mod signature;
 mod standing;
 
 pub use codec::WireError;
+pub use credential::{Credential, CredentialError, CredentialParts, ENROL_ALPN};
 pub use enrol::{Refusal, Timing, Welcome};
 pub use head::{EpochInfo, Head, Heartbeat};
 pub use items::{Items, Link};

@@ -119,3 +119,20 @@ impl Drop for KeyArray {
         self.wipe();
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn wiping_clears_every_used_page() {
+        for len in [1, 129, 70_001] {
+            let mut keys = KeyArray::new(len);
+            for index in [0, len / 2, len - 1] {
+                keys[index][31] = 1;
+            }
+            keys.wipe();
+            assert!(keys.iter().all(|key| *key == [0; 32]), "{len} keys");
+        }
+    }
+}

@@ -7,15 +7,17 @@ mod group_key;
 mod kernel;
 mod key_array;
 mod portable;
+mod prefetch;
 mod prf;
 mod secret;
+#[cfg(target_arch = "x86_64")]
 mod simd;
 mod wrap;
 
 pub use group_key::{ExportTooLong, Fingerprint, GroupKey};
 pub use kernel::{Kernel, KernelError};
 pub use key_array::KeyArray;
+pub use prefetch::prefetch;
 pub use prf::Prf;
 pub use secret::{KeyBytes, Secret};
-pub use simd::prefetch;
 pub use wrap::{Salt, Wrap, unwrap};

@@ -1,24 +1,31 @@
 //! New keys as a function of an epoch's seed and a label, so that an epoch can be built again.
 
-use std::slice;
+use std::{fmt, slice};
+
+use zeroize::Zeroizing;
 
 use crate::{Kernel, KeyBytes, Secret};
 
+/// The AES-256 schedule of a key that is used many times.
+pub(crate) type RoundKeys = [u128; 15];
+
 /// The key for a label is `AES(label ‖ 0) ‖ AES(label ‖ 1)` under the seed, where each number is a
 /// little-endian `u64`.
-#[derive(Clone, Debug)]
+#[derive(Clone)]
 pub struct Prf {
     kernel: Kernel,
-    seed: Secret,
+    round_keys: Zeroizing<RoundKeys>,
 }
 
 impl Prf {
     /// The function that `seed` selects. Every kernel gives the same keys.
     pub fn new(kernel: Kernel, seed: &Secret) -> Self {
-        Self {
+        let mut prf = Self {
             kernel,
-            seed: seed.clone(),
-        }
+            round_keys: Zeroizing::new([0; 15]),
+        };
+        kernel.expand(seed.expose(), &mut prf.round_keys);
+        prf
     }
 
     /// Writes the key for each label.
@@ -26,7 +33,7 @@ impl Prf {
     /// # Panics
     /// If the slices differ in length.
     pub fn fill(&self, labels: &[u64], out: &mut [KeyBytes]) {
-        self.kernel.prf(self.seed.expose(), labels, out);
+        self.kernel.prf(&self.round_keys, labels, out);
     }
 
     /// The key for one label.
@@ -34,5 +41,11 @@ impl Prf {
         let mut key = Secret([0; 32]);
         self.fill(&[label], slice::from_mut(&mut key.0));
         key
+    }
+}
+
+impl fmt::Debug for Prf {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "Prf({})", self.kernel.name())
     }
 }

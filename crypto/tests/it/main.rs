@@ -1,0 +1,5 @@
+//! Tests of the crate's public interface.
+
+mod derivation;
+mod kernels;
+mod key_array;

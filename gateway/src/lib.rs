@@ -1,1 +1,3 @@
 //! A multicast rekey gateway.
+
+pub mod store;

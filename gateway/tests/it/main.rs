@@ -1,0 +1,3 @@
+//! Tests of the gateway through its public interfaces.
+
+mod store;

@@ -1,1 +1,3 @@
 //! Benchmarks, cost tables and the collusion audit of rekeyd.
+
+pub mod compare;

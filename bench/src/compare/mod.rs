@@ -1,0 +1,3 @@
+//! Measurements that set rekeyd beside its peers, each as ratios taken in one run.
+
+pub mod kernels;

@@ -1,0 +1,7 @@
+//! The formats, tested through the crate's public interface on epochs of a real key tree.
+
+mod catch_up;
+mod enrol;
+mod model;
+mod names;
+mod packing;

@@ -1,0 +1,171 @@
+//! Decides when to stop waiting for multicast.
+//!
+//! An epoch may take any time to arrive, so its age alone never counts against it. The member gives
+//! up when the gateway has signed that the epoch was sent in full, or when nothing comes at all.
+
+use std::time::{Duration, Instant};
+
+use rekey_keytree::Epoch;
+use rekey_wire::{Heartbeat, Timing};
+
+use super::{Dropped, FOREVER};
+
+/// How long an epoch's packets may trail the word that it was sent, since lanes are queued apart.
+const REORDER: Duration = Duration::from_millis(100);
+/// The same while such packets still come. They may be forged, so there is a limit.
+const LONGEST_REORDER: Duration = Duration::from_secs(1);
+/// A busy machine can be this late, however short the heartbeat.
+const SHORTEST_SILENCE: Duration = Duration::from_secs(1);
+const SHORTEST_POLL: Duration = Duration::from_millis(50);
+/// One silent spell that ends in a catch-up may be a blackout that has just lifted.
+const SPELLS_BEFORE_WARNING: u8 = 2;
+
+pub(super) struct Liveness {
+    timing: Timing,
+    /// The latest epoch that is known to have been sent in full.
+    sent: Epoch,
+    /// Since when `sent` has been ahead of the member with no progress.
+    behind_since: Option<Instant>,
+    /// The last packet of the next epoch.
+    packet_at: Instant,
+    /// The last sign of life of any kind.
+    heard_at: Instant,
+    /// The last sign of life that cannot have been held back: a timely heartbeat, or an answer.
+    vouched_at: Instant,
+    clock: Option<GatewayClock>,
+    /// Silences in a row that only unicast ended.
+    silent_spells: u8,
+}
+
+/// Relates the gateway's clock to the member's, to tell a heartbeat that was held back.
+#[derive(Clone, Copy)]
+struct GatewayClock {
+    time_ms: u64,
+    at: Instant,
+    /// How much later than the quickest heartbeat this one was.
+    lag: Duration,
+}
+
+impl Liveness {
+    pub fn new(timing: &Timing, now: Instant) -> Self {
+        Self {
+            timing: *timing,
+            sent: Epoch(0),
+            behind_since: None,
+            packet_at: now,
+            heard_at: now,
+            vouched_at: now,
+            clock: None,
+            silent_spells: 0,
+        }
+    }
+
+    pub fn set_timing(&mut self, timing: &Timing) {
+        self.timing = *timing;
+    }
+
+    pub fn lifetime(&self) -> Duration {
+        self.timing.lifetime.min(FOREVER)
+    }
+
+    /// When the member should ask for its keys.
+    pub fn overdue_at(&self) -> Instant {
+        let behind = self
+            .behind_since
+            .map(|since| (since.max(self.packet_at) + REORDER).min(since + LONGEST_REORDER));
+        behind.map_or(self.silent_at(), |behind| behind.min(self.silent_at()))
+    }
+
+    /// Whether nothing at all has come for too long.
+    pub fn is_quiet(&self, now: Instant) -> bool {
+        self.heard_at + self.patience() <= now
+    }
+
+    /// Whether the member keeps up by unicast alone.
+    pub fn is_polling(&self) -> bool {
+        self.silent_spells >= SPELLS_BEFORE_WARNING
+    }
+
+    /// A verified head that is new. Epochs are sent one after the other.
+    pub fn head(&mut self, epoch: Epoch, held: Epoch, now: Instant) {
+        self.note_sent(Epoch(epoch.0.saturating_sub(1)), held, now);
+        (self.heard_at, self.silent_spells) = (now, 0);
+    }
+
+    /// A packet, not yet verified, of the next epoch.
+    pub fn packet(&mut self, now: Instant) {
+        (self.packet_at, self.heard_at) = (now, now);
+    }
+
+    pub fn heartbeat(
+        &mut self,
+        heartbeat: &Heartbeat,
+        held: Epoch,
+        now: Instant,
+    ) -> Result<(), Dropped> {
+        self.note_sent(heartbeat.epoch, held, now);
+        let lag = match self.clock {
+            None => Duration::ZERO,
+            Some(last) if heartbeat.time_ms <= last.time_ms => return Err(Dropped::Replayed),
+            Some(last) => {
+                // The two clocks may drift apart by a thousandth.
+                let elapsed = now.saturating_duration_since(last.at) * 999 / 1000;
+                (last.lag + elapsed)
+                    .saturating_sub(Duration::from_millis(heartbeat.time_ms - last.time_ms))
+            }
+        };
+        if lag > self.silence() {
+            return Err(Dropped::Replayed);
+        }
+        self.clock = Some(GatewayClock {
+            time_ms: heartbeat.time_ms,
+            at: now,
+            lag,
+        });
+        (self.heard_at, self.vouched_at, self.silent_spells) = (now, now, 0);
+        Ok(())
+    }
+
+    /// The gateway answered by unicast.
+    pub fn answered(&mut self, now: Instant) {
+        if self.is_quiet(now) {
+            self.silent_spells = self.silent_spells.saturating_add(1);
+        }
+        if self.silent_at() <= now {
+            // Its clock may have been set back, or another gateway may have taken over.
+            self.clock = None;
+        }
+        (self.heard_at, self.vouched_at) = (now, now);
+    }
+
+    /// The member has reached `held`.
+    pub fn advanced(&mut self, held: Epoch, now: Instant) {
+        self.behind_since = (self.sent > held).then_some(now);
+    }
+
+    fn note_sent(&mut self, sent: Epoch, held: Epoch, now: Instant) {
+        self.sent = self.sent.max(sent);
+        if self.sent > held {
+            self.behind_since.get_or_insert(now);
+        }
+    }
+
+    /// Heads can be held back and released one by one, so they alone do not keep a member waiting for ever.
+    fn silent_at(&self) -> Instant {
+        (self.heard_at + self.patience()).min(self.vouched_at + self.lifetime().max(self.silence()))
+    }
+
+    fn patience(&self) -> Duration {
+        if self.is_polling() {
+            self.timing.heartbeat.clamp(SHORTEST_POLL, self.silence())
+        } else {
+            self.silence()
+        }
+    }
+
+    /// Three lost heartbeats in a row.
+    fn silence(&self) -> Duration {
+        let silence = (self.timing.heartbeat.min(FOREVER) * 7 / 2).max(SHORTEST_SILENCE);
+        silence.min(self.lifetime() / 2).max(SHORTEST_POLL)
+    }
+}

@@ -1,0 +1,466 @@
+//! A member with no sockets and no clock: datagrams and the time go in; events, datagrams to send
+//! and the next timeout come out.
+//!
+//! A driver passes every datagram, multicast or unicast, to [`Machine::receive`]. When
+//! [`Machine::next_timeout`] comes, it first hands over what its sockets hold and then calls
+//! [`Machine::tick`]. After any call it drains [`Machine::poll_event`] and
+//! [`Machine::poll_transmit`].
+
+mod assembly;
+mod event;
+mod hold;
+mod inbox;
+mod liveness;
+mod recovery;
+
+use std::collections::VecDeque;
+use std::time::{Duration, Instant};
+
+use rekey_crypto::GroupKey;
+use rekey_keytree::{Epoch, Keyring, Records};
+use rekey_wire::catch_up::{Answer, Query};
+use rekey_wire::enrol::Held;
+use rekey_wire::{
+    EpochInfo, GroupId, Head, Heartbeat, Kind, Packet, Prefix, PublicKey, Standing, Welcome,
+    WireError,
+};
+
+pub use event::{Counters, Dropped, Event, Transmit, Via};
+use inbox::Inbox;
+use liveness::Liveness;
+use recovery::{Recovery, Step};
+
+/// Events that a driver has not taken are dropped, oldest first, beyond this many.
+const MAX_EVENTS: usize = 1024;
+/// Times from the gateway are cut to this, so that adding them to an `Instant` cannot overflow.
+const FOREVER: Duration = Duration::from_secs(100 * 365 * 86_400);
+
+/// What the member chooses for itself.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Settings {
+    /// How many gateway addresses the driver has. Catch-ups go to each in turn.
+    pub gateways: usize,
+    /// The first catch-up waits a random time up to this, and each further one up to twice as long.
+    pub catch_up_delay: Duration,
+    /// The most memory for packets that cannot be verified yet.
+    pub hold_bytes: usize,
+    /// For testing a gateway: once evicted, go on trying the old keys on every epoch and on
+    /// catch-up. Any [`Event::Key`] after [`Event::Evicted`] is then a breach.
+    pub try_after_eviction: bool,
+}
+
+impl Default for Settings {
+    fn default() -> Self {
+        Self {
+            gateways: 1,
+            catch_up_delay: Duration::from_millis(200),
+            hold_bytes: 8 << 20,
+            try_after_eviction: false,
+        }
+    }
+}
+
+/// One membership of one group.
+pub struct Machine {
+    settings: Settings,
+    group: GroupId,
+    generation: u64,
+    gateway_key: PublicKey,
+    /// The epoch that `keyring` belongs to or, after eviction, the last one tried.
+    epoch: Epoch,
+    /// Gone once the machine has stopped.
+    keyring: Option<Keyring>,
+    /// The key of `epoch`, and when it expires.
+    key: Option<(GroupKey, Instant)>,
+    evicted: bool,
+    /// The greatest height heard of, which sizes a catch-up request.
+    height: u8,
+    inbox: Inbox,
+    liveness: Liveness,
+    recovery: Recovery,
+    query: Option<Query>,
+    transmit: Option<Transmit>,
+    events: VecDeque<Event>,
+    counters: Counters,
+}
+
+impl Machine {
+    /// Starts from an enrolment, whose key is the first event. `seed` must be secret and random.
+    pub fn new(welcome: &Welcome, settings: Settings, seed: [u8; 32], now: Instant) -> Self {
+        let Standing { epoch, keyring, .. } = &welcome.standing;
+        let mut machine = Self {
+            settings,
+            group: welcome.group,
+            generation: welcome.generation,
+            gateway_key: welcome.public_key,
+            epoch: *epoch,
+            keyring: None,
+            key: None,
+            evicted: false,
+            height: keyring.height(),
+            inbox: Inbox::new(keyring.slot(), settings.hold_bytes),
+            liveness: Liveness::new(&welcome.timing, now),
+            recovery: Recovery::new(&settings, seed),
+            query: None,
+            transmit: None,
+            events: VecDeque::new(),
+            counters: Counters::default(),
+        };
+        machine.take_standing(welcome.standing.clone(), Via::Enrolment, now);
+        machine
+    }
+
+    /// Takes any datagram from any of the member's sockets.
+    pub fn receive(&mut self, datagram: &[u8], now: Instant) {
+        self.counters.datagrams += 1;
+        if let Err(reason) = self.accept(datagram, now) {
+            self.counters.count(reason, 1);
+        }
+    }
+
+    /// Does what is due at `now`. Calling it early does no harm.
+    pub fn tick(&mut self, now: Instant) {
+        if self.key.take_if(|(_, expiry)| *expiry <= now).is_some() {
+            self.emit(Event::Expired { epoch: self.epoch });
+        }
+        if self.keyring.is_none() {
+            return;
+        }
+        if self.liveness.overdue_at() <= now {
+            self.recovery.start(now);
+        } else if !self.evicted {
+            self.stop_recovery();
+        }
+        match self.recovery.step(now) {
+            Some(Step::CatchUp { gateway }) => self.ask(gateway),
+            Some(Step::Reenrol) if !self.evicted => {
+                self.counters.reenrolments += 1;
+                self.emit(Event::Reenrol(self.held()));
+            }
+            _ => {}
+        }
+    }
+
+    /// When to call [`tick`](Self::tick), or `None` once the machine has stopped. Any call may move it.
+    pub fn next_timeout(&self) -> Option<Instant> {
+        self.keyring.as_ref()?;
+        let next = self
+            .recovery
+            .next_step()
+            .unwrap_or_else(|| self.liveness.overdue_at());
+        Some(
+            self.key
+                .as_ref()
+                .map_or(next, |(_, expiry)| next.min(*expiry)),
+        )
+    }
+
+    pub fn poll_event(&mut self) -> Option<Event> {
+        self.events.pop_front()
+    }
+
+    pub fn poll_transmit(&mut self) -> Option<Transmit> {
+        self.transmit.take()
+    }
+
+    /// Answers [`Event::Reenrol`] with the gateway's welcome, whose addresses may be new.
+    pub fn enrolled(&mut self, welcome: &Welcome, now: Instant) {
+        self.recovery.enrolment_ended();
+        let keyring = &welcome.standing.keyring;
+        let same_membership = (self.group, self.generation, self.gateway_key)
+            == (welcome.group, welcome.generation, welcome.public_key)
+            && !self.evicted
+            && self
+                .keyring
+                .as_ref()
+                .is_some_and(|held| held.individual() == keyring.individual());
+        self.liveness.set_timing(&welcome.timing);
+        if !same_membership {
+            (self.group, self.generation, self.gateway_key) =
+                (welcome.group, welcome.generation, welcome.public_key);
+            (self.key, self.evicted) = (None, false);
+            self.inbox = Inbox::new(keyring.slot(), self.settings.hold_bytes);
+            self.liveness = Liveness::new(&welcome.timing, now);
+        } else if welcome.standing.epoch < self.epoch {
+            // Multicast overtook the enrolment.
+            return;
+        }
+        self.take_standing(welcome.standing.clone(), Via::Enrolment, now);
+    }
+
+    /// Answers [`Event::Reenrol`] when no gateway gave keys. The machine asks again after a back-off.
+    pub fn enrolment_failed(&mut self) {
+        self.recovery.enrolment_ended();
+    }
+
+    /// The latest key, unless it has expired or the member is evicted.
+    pub fn key(&self) -> Option<(Epoch, &GroupKey)> {
+        self.key.as_ref().map(|(key, _)| (self.epoch, key))
+    }
+
+    pub fn held(&self) -> Held {
+        Held {
+            group: self.group,
+            generation: self.generation,
+            epoch: self.epoch,
+        }
+    }
+
+    pub fn is_evicted(&self) -> bool {
+        self.evicted
+    }
+
+    pub fn counters(&self) -> &Counters {
+        &self.counters
+    }
+
+    fn accept(&mut self, datagram: &[u8], now: Instant) -> Result<(), Dropped> {
+        let Prefix { kind, group, epoch } = Prefix::parse(datagram)?;
+        if group != self.group {
+            return Err(Dropped::OtherGroup);
+        }
+        match kind {
+            Kind::CatchUpRequest | Kind::Sealed => Err(Dropped::Malformed),
+            _ if self.keyring.is_none() => Err(Dropped::Unneeded),
+            Kind::CatchUpReply | Kind::CatchUpRefusal => self.accept_answer(datagram, now),
+            Kind::Heartbeat => self.accept_heartbeat(epoch, datagram, now),
+            _ if epoch < self.epoch => Err(Dropped::Replayed),
+            _ if epoch == self.epoch => Err(Dropped::Unneeded),
+            Kind::Head if self.inbox.has_head(epoch) => Err(Dropped::Unneeded),
+            Kind::Head => self.accept_head(datagram, now),
+            Kind::Data | Kind::Parity => {
+                if epoch == self.epoch.next() && self.inbox.has_head(epoch) {
+                    self.liveness.packet(now);
+                }
+                if self
+                    .inbox
+                    .add_packet(Packet::parse(datagram)?, &mut self.counters)?
+                {
+                    self.follow(now);
+                }
+                Ok(())
+            }
+        }
+    }
+
+    fn accept_head(&mut self, datagram: &[u8], now: Instant) -> Result<(), Dropped> {
+        let head = Head::verify(datagram, &self.gateway_key)?;
+        self.height = self.height.max(head.info.height);
+        self.inbox.add_head(&head, &mut self.counters);
+        let (was_quiet, was_polling) = (self.liveness.is_quiet(now), self.liveness.is_polling());
+        self.liveness.head(head.info.epoch, self.epoch, now);
+        self.heard_multicast(was_quiet, was_polling);
+        self.follow(now);
+        Ok(())
+    }
+
+    fn accept_heartbeat(
+        &mut self,
+        epoch: Epoch,
+        datagram: &[u8],
+        now: Instant,
+    ) -> Result<(), Dropped> {
+        // While an epoch is being sent, heartbeats still name the one before it.
+        if epoch.next() < self.epoch {
+            return Err(Dropped::Replayed);
+        }
+        let heartbeat = Heartbeat::verify(datagram, &self.gateway_key)?;
+        self.height = self.height.max(heartbeat.height);
+        let (was_quiet, was_polling) = (self.liveness.is_quiet(now), self.liveness.is_polling());
+        self.liveness.heartbeat(&heartbeat, self.epoch, now)?;
+        self.heard_multicast(was_quiet, was_polling);
+        Ok(())
+    }
+
+    fn heard_multicast(&mut self, was_quiet: bool, was_polling: bool) {
+        if was_polling {
+            self.emit(Event::MulticastRestored);
+        }
+        if was_quiet && !self.evicted {
+            // The network is back, so a back-off that grew while it was gone no longer applies.
+            self.stop_recovery();
+        }
+    }
+
+    fn accept_answer(&mut self, datagram: &[u8], now: Instant) -> Result<(), Dropped> {
+        let query = self.query.as_ref().ok_or(Dropped::Replayed)?;
+        let answer = query.open(datagram, &self.gateway_key)?;
+        self.query = None;
+        match answer {
+            Answer::Current(standing) if standing.epoch < self.epoch => {
+                return Err(Dropped::Replayed);
+            }
+            Answer::Current(standing) => {
+                self.counters.catch_ups += u64::from(standing.epoch > self.epoch);
+                self.take_standing(standing, Via::CatchUp, now);
+            }
+            Answer::TooShort { height } => {
+                self.height = height;
+                self.recovery.ask_again(now);
+            }
+            Answer::NotRecognised if self.evicted => {}
+            Answer::NotRecognised => self.recovery.skip_to_enrolment(now),
+        }
+        Ok(())
+    }
+
+    /// Takes keys that came by unicast, then any later epochs that arrived meanwhile.
+    fn take_standing(&mut self, standing: Standing, via: Via, now: Instant) {
+        if self.key.is_none() || standing.epoch != self.epoch {
+            let key = standing.group_key(self.group);
+            self.take_key(
+                standing.epoch,
+                standing.keyring,
+                key,
+                via,
+                standing.key_age,
+                now,
+            );
+        }
+        let was_polling = self.liveness.is_polling();
+        self.liveness.answered(now);
+        if self.liveness.is_polling() && !was_polling {
+            self.emit(Event::MulticastSilent);
+        }
+        self.stop_recovery();
+        self.follow(now);
+    }
+
+    fn take_key(
+        &mut self,
+        epoch: Epoch,
+        keyring: Keyring,
+        key: GroupKey,
+        via: Via,
+        age: Duration,
+        now: Instant,
+    ) {
+        self.height = keyring.height();
+        self.keyring = Some(keyring);
+        let is_news = epoch != self.epoch || via == Via::Enrolment;
+        self.pass(epoch, now);
+        let left = self.liveness.lifetime().saturating_sub(age);
+        self.key = (!left.is_zero()).then(|| (key.clone(), now + left));
+        if self.key.is_some() {
+            self.emit(Event::Key {
+                epoch,
+                key,
+                via,
+                age,
+            });
+        } else if is_news {
+            self.emit(Event::Expired { epoch });
+        }
+    }
+
+    fn pass(&mut self, epoch: Epoch, now: Instant) {
+        self.epoch = epoch;
+        self.inbox.forget_through(epoch, &mut self.counters);
+        self.liveness.advanced(epoch, now);
+    }
+
+    /// Applies every epoch that is whole and next in line.
+    fn follow(&mut self, now: Instant) {
+        while let Some(keyring) = &self.keyring {
+            let next = if self.evicted {
+                self.inbox.first_whole()
+            } else {
+                Some(self.epoch.next())
+            };
+            let Some((info, records)) = next.and_then(|epoch| self.inbox.take_whole(epoch)) else {
+                return;
+            };
+            let mut opened = open(keyring, &info, &records, 0);
+            if opened.is_none() && !self.evicted {
+                (self.evicted, self.key) = (true, None);
+                self.events.push_back(Event::Evicted { epoch: info.epoch });
+            }
+            if self.evicted && self.settings.try_after_eviction {
+                // A gateway that left some upper key unchanged is caught by skipping the records below it.
+                self.counters.tried_after_eviction += 1;
+                opened = opened.or_else(|| {
+                    (1..=info.height + 1).find_map(|level| open(keyring, &info, &records, level))
+                });
+                self.recovery.start(now);
+            }
+            match opened {
+                Some((keyring, key)) => {
+                    self.counters.epochs += 1;
+                    self.take_key(
+                        info.epoch,
+                        keyring,
+                        key,
+                        Via::Multicast,
+                        Duration::ZERO,
+                        now,
+                    );
+                    self.stop_recovery();
+                }
+                None if self.settings.try_after_eviction => self.pass(info.epoch, now),
+                None => {
+                    (self.keyring, self.transmit) = (None, None);
+                    self.inbox
+                        .forget_through(Epoch(u64::MAX), &mut self.counters);
+                    self.stop_recovery();
+                }
+            }
+        }
+    }
+
+    fn ask(&mut self, gateway: usize) {
+        let Some(keyring) = &self.keyring else { return };
+        // A request is repeated as it stands, so a reply that is slow to come still counts.
+        let query = self.query.get_or_insert_with(|| {
+            Query::new(
+                self.group,
+                self.epoch,
+                keyring,
+                self.height,
+                self.recovery.nonce(),
+            )
+        });
+        self.transmit = Some(Transmit {
+            gateway,
+            datagram: query.datagram().to_vec(),
+        });
+        self.counters.catch_up_requests += 1;
+    }
+
+    fn stop_recovery(&mut self) {
+        self.recovery.stop();
+        self.query = None;
+    }
+
+    fn emit(&mut self, event: Event) {
+        if self.events.len() >= MAX_EVENTS {
+            self.events.pop_front();
+        }
+        self.events.push_back(event);
+    }
+}
+
+/// Follows the records from `lowest_level` up, and confirms the key against the signed fingerprint.
+fn open(
+    keyring: &Keyring,
+    info: &EpochInfo,
+    records: &Records,
+    lowest_level: u8,
+) -> Option<(Keyring, GroupKey)> {
+    let records = records
+        .iter()
+        .filter(|record| record.node.level() >= lowest_level);
+    let next = keyring.advance(&info.salt, info.height, records).ok()?;
+    let key = GroupKey::derive(&next.root(), info.group.0, info.epoch.0, &info.salt);
+    (Some(key.fingerprint()) == info.fingerprint).then_some((next, key))
+}
+
+impl From<WireError> for Dropped {
+    fn from(error: WireError) -> Self {
+        match error {
+            WireError::Truncated => Self::Truncated,
+            WireError::Signature => Self::Forged,
+            WireError::OtherRequest => Self::Replayed,
+            _ => Self::Malformed,
+        }
+    }
+}

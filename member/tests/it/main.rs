@@ -1,0 +1,3 @@
+//! The member, tested through the crate's public interface.
+
+mod machine;

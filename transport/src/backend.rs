@@ -90,3 +90,45 @@ impl Backend {
         }
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use rekey_testbed::{Host, Need, Network, PATIENCE, require};
+
+    use super::*;
+    use crate::Receiver;
+
+    /// `auto` never starts with AF_XDP on veth, so this puts it there by hand.
+    #[test]
+    fn auto_passes_packets_down_from_xdp_to_plain() {
+        if !require(Need::Namespaces) {
+            return;
+        }
+        let hosts @ [gateway, member] = &Network::pair();
+        let burst = Burst {
+            packet_bytes: 1400,
+            ..Burst::single("239.77.0.1:7700".parse().unwrap(), vec![7; 5 * 1400])
+        };
+        let open = || Receiver::open(Host::INTERFACE, &[burst.to.ip()], burst.to.port(), None);
+        let mut receiver = member.run(open).unwrap();
+        let settings = SendSettings {
+            interface: Host::INTERFACE.to_owned(),
+            ..SendSettings::default()
+        };
+        gateway.run(|| {
+            let xdp = Xdp::open(&settings, &settings.check().unwrap(), &[Mode::Copy]);
+            let mut backend = Backend::Xdp(xdp.unwrap().into());
+            for host in hosts {
+                host.execute("ip link set net0 mtu 1300");
+            }
+            backend.send(&settings, &mut [burst].into()).unwrap();
+            assert_eq!(backend.name(), "plain");
+        });
+        for _ in 0..5 {
+            assert!(receiver.wait(PATIENCE).unwrap());
+            receiver
+                .receive(|packet| assert_eq!(packet, [7; 1400]))
+                .unwrap();
+        }
+    }
+}

@@ -1,3 +1,4 @@
 //! Measurements that set rekeyd beside its peers, each as ratios taken in one run.
 
 pub mod kernels;
+pub mod transports;

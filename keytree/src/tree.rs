@@ -229,7 +229,18 @@ impl Stripe {
             .get_mut(&0)
             .filter(|unit| unit.epoch < batch.epoch)
         {
+            let shrinks = height < first.keys.height();
             first.keys.resize(height);
+            // Without promotion the dropped levels had keys of their own, so the top must hear of
+            // the unit's new root even if nothing else changes here.
+            let untouched = batch.changes.first().is_none_or(|c| c.slot.0 >> shift != 0);
+            if shrinks && untouched && scheme == Scheme::LkhClassic {
+                crowns.push(Crown {
+                    unit: 0,
+                    root: first.keys.rekey(std::iter::empty(), None, &mut run),
+                    reblinded: false,
+                });
+            }
         }
         for (number, changes) in self.own_changes(batch) {
             let new = || Subtree::new(scheme, NodeId::new(0, number << shift), height);

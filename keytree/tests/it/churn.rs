@@ -93,3 +93,18 @@ fn a_rotation_replaces_the_root() {
         assert_ne!(world.apply(Vec::new()).root, before);
     }
 }
+
+#[test]
+fn members_keep_the_root_when_a_leave_elsewhere_shrinks_their_unit() {
+    for &scheme in &Scheme::ALL[..7] {
+        let mut world = World::new(scheme, Geometry::new(3, 2).unwrap(), 1);
+        world.apply([0, 1, 8].map(|slot| change(Slot(slot), Touch::Join)).into());
+        let sent = world.apply(vec![change(Slot(8), Touch::Leave)]);
+        let member = world.tree.keyring(Slot(0)).unwrap();
+        assert_eq!(
+            (member.height(), Some(member.root())),
+            (1, sent.root),
+            "{scheme}"
+        );
+    }
+}

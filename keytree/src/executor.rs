@@ -3,6 +3,8 @@
 use rekey_crypto::{Kernel, KeyBytes, Prf, Salt, Secret, Wrap};
 use zeroize::Zeroize;
 
+use crate::NodeId;
+
 /// OFT's public functions of one value. The number is the SHA-256 domain byte.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub enum OneWay {
@@ -43,10 +45,19 @@ pub(crate) enum Made {
     LeafSecret = 2,
     Blinding = 3,
     Salt = 4,
+    SharedWrapping = 5,
 }
 
 pub(crate) fn label(made: u32, node: u32) -> u64 {
     u64::from(made) << 32 | u64::from(node)
+}
+
+/// The inverse of [`label`], for a secret that belongs to a node.
+pub(crate) fn read_label(label: u64) -> Option<(Made, NodeId)> {
+    use Made::*;
+    let kinds = [Node, Individual, LeafSecret, Blinding, SharedWrapping];
+    let made = kinds.into_iter().find(|&made| made as u64 == label >> 32)?;
+    Some((made, NodeId::from_u32(label as u32)?))
 }
 
 /// The executor of one epoch on real keys. All it makes follows from the epoch's seed.

@@ -3,9 +3,12 @@
 //! An epoch goes through three parts. [`Shape`] turns joins and leaves into a [`Batch`]. Each
 //! [`Stripe`] and then the [`Top`] plan the batch as steps, and run them on an [`Executor`], which
 //! yields [`Records`]. A member's [`Keyring`] follows the records on its own path.
+//!
+//! [`study`] and [`audit`] run the same code to compare schemes and to look for collusion.
 
 #![forbid(unsafe_code)]
 
+pub mod audit;
 mod executor;
 mod ids;
 mod keyring;
@@ -16,6 +19,7 @@ mod record;
 mod scheme;
 mod schemes;
 mod shape;
+pub mod study;
 mod subtree;
 mod tree;
 

@@ -67,6 +67,10 @@ impl Marks {
         self.0 & mark.0 != 0
     }
 
+    pub(crate) fn without(self, mark: Self) -> Self {
+        Self(self.0 & !mark.0)
+    }
+
     pub(crate) fn add(&mut self, mark: Self) {
         self.0 |= mark.0;
     }

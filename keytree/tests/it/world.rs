@@ -66,8 +66,13 @@ impl World {
         )
     }
 
-    /// Lone changes, batches, growth, mass leaves, rotations, and joins far beyond the tree.
     pub fn step(&mut self) -> Sent {
+        let changes = self.random_changes();
+        self.apply(changes)
+    }
+
+    /// Lone changes, batches, growth, mass leaves, rotations, and joins far beyond the tree.
+    pub fn random_changes(&mut self) -> Vec<Change> {
         let members: Vec<Slot> = self.shape.occupied().collect();
         let (share, joins) = match self.rng.random_range(0..8) {
             0 => (0.0, self.rng.random_range(0..40)),
@@ -102,7 +107,8 @@ impl World {
                 .take(joins)
                 .map(|s| change(s, Touch::Join)),
         );
-        self.apply(changes)
+        changes.sort();
+        changes
     }
 }
 

@@ -1,0 +1,5 @@
+//! Tests of `rekey-bench`, run as a user runs it.
+
+mod audit;
+mod costs;
+mod program;

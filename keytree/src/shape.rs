@@ -77,6 +77,7 @@ impl Shape {
         self.occupancy.height()
     }
 
+    #[inline]
     pub fn is_occupied(&self, slot: Slot) -> bool {
         slot.0 >> self.height() == 0 && self.holds(NodeId::above(slot, 0))
     }
@@ -85,16 +86,24 @@ impl Shape {
         self.occupancy.leaves().map(Slot)
     }
 
+    /// The first occupied slot from `slot` on.
+    pub fn occupied_from(&self, slot: Slot) -> Option<Slot> {
+        self.occupancy.next_leaf(slot.0, true).map(Slot)
+    }
+
     /// The vacant slots, lowest first: taking them in this order keeps the tree low.
     pub fn vacancies(&self) -> impl Iterator<Item = Slot> {
-        let mut next = self.full_until;
-        std::iter::from_fn(move || {
-            let leaves = 1 << self.height();
-            let inside = (next < leaves).then(|| self.occupancy.next_leaf(next, false));
-            let slot = inside.flatten().unwrap_or(next.max(leaves));
-            next = slot + 1;
-            (slot >> MAX_HEIGHT == 0).then_some(Slot(slot))
-        })
+        let first = self.vacancy_from(Slot(0));
+        std::iter::successors(first, |slot| self.vacancy_from(Slot(slot.0 + 1)))
+    }
+
+    /// The first vacant slot from `slot` on. It may lie beyond the tree, which then grows.
+    #[inline]
+    pub fn vacancy_from(&self, slot: Slot) -> Option<Slot> {
+        let from = slot.0.max(self.full_until);
+        let inside = self.occupancy.next_leaf(from, false);
+        let slot = inside.unwrap_or(from.max(1 << self.height()));
+        (slot >> MAX_HEIGHT == 0).then_some(Slot(slot))
     }
 
     /// Applies `changes`, which name each slot once in rising order, and adds what the scheme

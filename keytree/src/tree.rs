@@ -154,9 +154,9 @@ impl Tree {
         Ok(())
     }
 
-    /// The top's keys as bytes, after `prefix`.
-    pub fn save_top(&self, prefix: &[u8]) -> Zeroizing<Vec<u8>> {
-        save(&self.top.keys, &[prefix, &[self.top.height]].concat())
+    /// The top's keys as bytes.
+    pub fn save_top(&self) -> Zeroizing<Vec<u8>> {
+        save(&self.top.keys, &[self.top.height])
     }
 
     pub fn load_top(&mut self, bytes: &[u8]) -> Result<(), BadSnapshot> {

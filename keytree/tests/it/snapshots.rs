@@ -25,7 +25,7 @@ proptest! {
             next = unit + 1;
             log.push(world.step());
         }
-        copy.load_top(&world.tree.save_top(&[])).unwrap();
+        copy.load_top(&world.tree.save_top()).unwrap();
         let top_epoch = world.epoch;
         log.extend((0..5).map(|_| world.step()));
 

@@ -1,0 +1,257 @@
+//! A group as the store has it: read once at a start, or followed by a standby.
+
+use std::collections::VecDeque;
+use std::ops::RangeInclusive;
+
+use rekey_crypto::Kernel;
+use rekey_keytree::{Epoch, Geometry, RealKeys, Tree, Workbench};
+use rekey_wire::{GroupId, GroupName};
+
+use super::bytes::damaged;
+use super::manifest::Manifest;
+use super::{Charter, Latest, Logged, MANIFEST, PIECE, keys, log_after, piece, replay_cost};
+use crate::roster::{Listing, Roster};
+use crate::store::{Key, Source, StoreError};
+
+/// As many epochs as can be committed and not yet sent. Whoever serves the group next sends these
+/// again, byte for byte, which spares every member a catch-up.
+const UNSENT: usize = 5;
+
+/// A stored group in memory, which an engine can adopt.
+pub struct Replica {
+    charter: Charter,
+    listing: Listing,
+    tree: Tree,
+    geometry: Geometry,
+    /// The epoch of the top. Until the log has passed it, only units take part in the replay.
+    latest: Latest,
+    /// The last records: the listing has taken them, and the tree has not.
+    tail: VecDeque<Logged>,
+    snapshot: u64,
+    log_cost: u64,
+}
+
+/// A replica that has been checked and indexed.
+pub(crate) struct Opened {
+    pub charter: Charter,
+    pub roster: Roster,
+    pub tree: Tree,
+    pub geometry: Geometry,
+    pub latest: Latest,
+    pub tail: VecDeque<Logged>,
+    /// The number of the stored snapshot, and what replaying the log after it costs.
+    pub snapshot: u64,
+    pub log_cost: u64,
+}
+
+impl Replica {
+    /// `None` if there is no such group. The scans of one call must all see the same state.
+    /// `stripes` is [`Engine::stripes`](crate::engine::Engine::stripes).
+    pub fn read(
+        source: &dyn Source,
+        id: GroupId,
+        stripes: u16,
+    ) -> Result<Option<Self>, StoreError> {
+        let mut read = None;
+        visit_manifest(source, id, |manifest, top| {
+            let geometry = Geometry::new(manifest.charter.unit_height, stripes)?;
+            let mut tree = Tree::new(manifest.charter.scheme, geometry);
+            tree.load_top(top).ok()?;
+            read = Some((manifest, tree, geometry));
+            Some(())
+        })?;
+        let Some((manifest, mut tree, geometry)) = read else {
+            return Ok(None);
+        };
+        let Manifest {
+            charter,
+            latest,
+            revocation,
+            snapshot,
+            pieces,
+            began,
+        } = manifest;
+        let mut listing = Listing {
+            epoch: began,
+            revocation,
+            ..Listing::default()
+        };
+        let mut loaded = 0;
+        source.scan(id, keys(PIECE, snapshot..=snapshot), &mut |key, value| {
+            loaded += 1;
+            piece::load(value, charter.unit_height, &mut listing, &mut tree).ok_or_else(|| {
+                damaged_group(&charter, format!("piece {} cannot be read", key.minor))
+            })
+        })?;
+        if loaded != pieces {
+            return Err(damaged_group(
+                &charter,
+                format!("its snapshot has {loaded} of {pieces} pieces"),
+            ));
+        }
+        let mut replica = Self {
+            charter,
+            listing,
+            tree,
+            geometry,
+            latest,
+            tail: VecDeque::new(),
+            snapshot,
+            log_cost: 0,
+        };
+        replica.replay(source, log_after(began))?;
+        if replica.listing.epoch < latest.epoch {
+            return Err(replica.missing_epoch());
+        }
+        replica.listing.revocation = replica.listing.revocation.max(revocation);
+        Ok(Some(replica))
+    }
+
+    /// Takes in what has been committed since. `None` if the group is gone. If the log has been
+    /// dropped beyond this replica's epoch, the group is read anew.
+    pub fn follow(mut self, source: &dyn Source) -> Result<Option<Self>, StoreError> {
+        let (id, mut stored) = (self.charter.id, None);
+        visit_manifest(source, id, |manifest, _| {
+            stored = Some(manifest);
+            Some(())
+        })?;
+        let Some(manifest) = stored else {
+            return Ok(None);
+        };
+        if manifest.began > self.listing.epoch
+            || manifest.charter.generation != self.charter.generation
+        {
+            let stripes = self.geometry.stripes();
+            drop(self);
+            return Self::read(source, id, stripes);
+        }
+        if manifest.snapshot != self.snapshot {
+            (self.snapshot, self.log_cost) = (manifest.snapshot, 0);
+        }
+        self.replay(source, log_after(self.listing.epoch))?;
+        Ok(Some(self))
+    }
+
+    pub fn name(&self) -> &GroupName {
+        &self.charter.name
+    }
+
+    /// The last epoch that has been read.
+    pub fn epoch(&self) -> Epoch {
+        self.listing.epoch
+    }
+
+    pub(crate) fn open(self) -> Result<Opened, StoreError> {
+        let Self {
+            charter,
+            listing,
+            tree,
+            geometry,
+            latest,
+            tail,
+            snapshot,
+            log_cost,
+        } = self;
+        let roster = Roster::new(charter.scheme, charter.open, listing);
+        let members = tail
+            .back()
+            .map_or(latest.members, |last| last.batch.members);
+        if roster.shape().members() != members {
+            let found = roster.shape().members();
+            return Err(damaged_group(
+                &charter,
+                format!("it names {found} of its {members} members"),
+            ));
+        }
+        Ok(Opened {
+            charter,
+            roster,
+            tree,
+            geometry,
+            latest,
+            tail,
+            snapshot,
+            log_cost,
+        })
+    }
+
+    /// Brings the tree level with the names, leaving at most `keep` records in the tail.
+    pub(super) fn apply_tail(&mut self, keep: usize, bench: &mut Workbench) {
+        while self.tail.len() > keep
+            && let Some(logged) = self.tail.pop_front()
+        {
+            let mut keys = RealKeys::new(Kernel::detect(), &logged.seed);
+            let root = self.tree.apply(&logged.batch, &mut keys, bench, None);
+            self.latest = Latest::after(self.charter.id, &logged, keys.salt(), root.as_ref());
+        }
+    }
+
+    fn replay(
+        &mut self,
+        source: &dyn Source,
+        records: RangeInclusive<Key>,
+    ) -> Result<(), StoreError> {
+        let mut bench = Workbench::default();
+        source.scan(self.charter.id, records, &mut |key, value| {
+            let epoch = Epoch(key.major);
+            if epoch != self.listing.epoch.next() {
+                return Err(self.missing_epoch());
+            }
+            let logged = Logged::replay(epoch, value, &mut self.listing).ok_or_else(|| {
+                damaged_group(&self.charter, format!("epoch {epoch} cannot be read"))
+            })?;
+            self.log_cost += replay_cost(&logged.batch);
+            if epoch > self.latest.epoch {
+                self.tail.push_back(logged);
+                self.apply_tail(UNSENT, &mut bench);
+                return Ok(());
+            }
+            let mut keys = RealKeys::new(Kernel::detect(), &logged.seed);
+            for stripe in &mut self.tree.stripes {
+                stripe.apply(&logged.batch, &mut keys, &mut bench, None, &mut Vec::new());
+            }
+            Ok(())
+        })
+    }
+
+    fn missing_epoch(&self) -> StoreError {
+        damaged_group(
+            &self.charter,
+            format!(
+                "epoch {} is missing from its log",
+                self.listing.epoch.next()
+            ),
+        )
+    }
+}
+
+fn visit_manifest(
+    source: &dyn Source,
+    id: GroupId,
+    mut visit: impl FnMut(Manifest, &[u8]) -> Option<()>,
+) -> Result<(), StoreError> {
+    source.scan(id, MANIFEST..=MANIFEST, &mut |_, value| {
+        Manifest::read(id, value)
+            .and_then(|(manifest, top)| visit(manifest, top))
+            .ok_or_else(|| damaged(format!("the manifest of group {id} cannot be read")))
+    })
+}
+
+fn damaged_group(charter: &Charter, problem: String) -> StoreError {
+    damaged(format!("group \"{}\": {problem}", charter.name))
+}
+
+/// Every group of a store that must be whole, one at a time.
+pub(crate) fn all_groups(
+    source: &dyn Source,
+    stripes: u16,
+) -> Result<impl Iterator<Item = Result<Replica, StoreError>>, StoreError> {
+    let ids = source
+        .scopes()?
+        .into_iter()
+        .filter(|&scope| scope != crate::store::GATEWAY);
+    Ok(ids.map(move |id| {
+        Replica::read(source, id, stripes)?
+            .ok_or_else(|| damaged(format!("group {id} has no manifest")))
+    }))
+}

@@ -23,7 +23,7 @@ pub use burst::{Burst, Sent};
 pub use error::Error;
 pub use interface::Interface;
 pub use process::{allowed_cores, forbid_core_dumps, pin_to_core};
-pub use receiver::Receiver;
+pub use receiver::{AsyncReceiver, Receiver};
 pub use sender::Sender;
 pub use settings::{Family, SendSettings, Transport};
 pub use socket::{multicast_socket, tcp_socket, udp_socket};

@@ -3,11 +3,13 @@
 use std::io;
 use std::net::{IpAddr, SocketAddr};
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd, RawFd};
+use std::task::{Context, Poll};
 use std::time::Duration;
 
 use rustix::event::PollFlags;
 use rustix::net::sockopt;
-use socket2::{InterfaceIndexOrAddress, SockFilter, Socket, Type};
+use socket2::{InterfaceIndexOrAddress, SockFilter, SockRef, Socket, Type};
+use tokio::io::Interest;
 
 use crate::{Error, Family, Interface, socket, stall, sys};
 
@@ -16,7 +18,7 @@ const BUFFER_BYTES: usize = 1 << 16;
 
 /// A non-blocking multicast socket. Any number of them, in any processes, may share a port.
 ///
-/// With tokio, put it in an `AsyncFd` and call [`Receiver::receive`] inside `try_io`.
+/// With tokio, use [`Receiver::into_async`].
 pub struct Receiver {
     socket: Socket,
     buffer: Box<[u8]>,
@@ -54,15 +56,16 @@ impl Receiver {
     /// Reads once, which may yield a whole burst, and hands over each datagram. Returns how many.
     ///
     /// Fails with [`io::ErrorKind::WouldBlock`] when nothing is waiting.
-    pub fn receive(&mut self, mut each: impl FnMut(&[u8])) -> io::Result<usize> {
-        let (read, packet_bytes) = sys::receive_coalesced(&self.socket, &mut self.buffer)?;
-        if read == 0 {
-            each(&[]);
-            return Ok(1);
-        }
-        let packet_bytes = packet_bytes.unwrap_or(read).max(1);
-        self.buffer[..read].chunks(packet_bytes).for_each(each);
-        Ok(read.div_ceil(packet_bytes))
+    pub fn receive(&mut self, each: impl FnMut(&[u8])) -> io::Result<usize> {
+        receive(&self.socket, &mut self.buffer, each)
+    }
+
+    /// Hands the socket to the current Tokio runtime.
+    pub fn into_async(self) -> io::Result<AsyncReceiver> {
+        Ok(AsyncReceiver {
+            socket: tokio::net::UdpSocket::from_std(self.socket.into())?,
+            buffer: self.buffer,
+        })
     }
 
     /// Blocks until a datagram is waiting (`true`), or `timeout` passes or a signal comes.
@@ -81,6 +84,42 @@ impl AsRawFd for Receiver {
     fn as_raw_fd(&self) -> RawFd {
         self.socket.as_raw_fd()
     }
+}
+
+/// A [`Receiver`] that a Tokio runtime watches.
+pub struct AsyncReceiver {
+    socket: tokio::net::UdpSocket,
+    buffer: Box<[u8]>,
+}
+
+impl AsyncReceiver {
+    /// Ready when a datagram may be waiting, and until [`AsyncReceiver::receive`] finds none.
+    pub fn poll_readable(&self, context: &mut Context<'_>) -> Poll<io::Result<()>> {
+        self.socket.poll_recv_ready(context)
+    }
+
+    /// As [`Receiver::receive`]. It asks the kernel even if the runtime has not yet seen a datagram,
+    /// so that a process which was paused reads what came before it looks at its timers.
+    pub fn receive(&mut self, mut each: impl FnMut(&[u8])) -> io::Result<usize> {
+        let mut asked = false;
+        let mut read = || receive(&SockRef::from(&self.socket), &mut self.buffer, &mut each);
+        let outcome = self.socket.try_io(Interest::READABLE, || {
+            asked = true;
+            read()
+        });
+        if asked { outcome } else { read() }
+    }
+}
+
+fn receive(socket: &Socket, buffer: &mut [u8], mut each: impl FnMut(&[u8])) -> io::Result<usize> {
+    let (read, packet_bytes) = sys::receive_coalesced(socket, buffer)?;
+    if read == 0 {
+        each(&[]);
+        return Ok(1);
+    }
+    let packet_bytes = packet_bytes.unwrap_or(read).max(1);
+    buffer[..read].chunks(packet_bytes).for_each(each);
+    Ok(read.div_ceil(packet_bytes))
 }
 
 fn configure(socket: &Socket, family: Family, buffer_bytes: Option<usize>) -> io::Result<()> {

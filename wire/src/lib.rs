@@ -17,6 +17,7 @@ mod packet;
 mod parity;
 mod prefix;
 mod read_back;
+pub mod sealed;
 mod signature;
 mod standing;
 

@@ -1,0 +1,119 @@
+//! The command line of `rekey-member`. Its help texts are also the man page.
+
+use std::ffi::OsString;
+use std::net::SocketAddr;
+use std::path::PathBuf;
+
+use clap::{Args, Parser, Subcommand, ValueEnum, value_parser};
+use rekey_wire::GroupName;
+
+/// Follow the key of a rekeyd group, and encrypt with it
+#[derive(Parser)]
+#[command(name = "rekey-member", version)]
+#[command(
+    after_help = "Exit codes: 0 done, 1 failed, 2 wrong usage or input, 3 evicted or revoked."
+)]
+pub struct Cli {
+    #[command(subcommand)]
+    pub command: Command,
+}
+
+#[derive(Subcommand)]
+pub enum Command {
+    /// Follow the group key, and print a line of JSON for each new one
+    Watch(Watch),
+    /// Send stdin to the group and write what others send to stdout, encrypted in between
+    Pipe(Pipe),
+    /// Leave the group
+    Leave(Membership),
+    /// Print the man page or shell completions
+    #[command(hide = true)]
+    Generate { what: Generated },
+}
+
+#[derive(Args)]
+pub struct Membership {
+    /// The file from `rekeyctl credential issue`
+    #[arg(long, value_name = "FILE", env = "REKEY_CREDENTIAL")]
+    pub credential: PathBuf,
+    /// The name of the group
+    #[arg(long, env = "REKEY_GROUP", value_parser = GroupName::new)]
+    pub group: GroupName,
+    /// The network interface to use [default: the one that leads to the gateway]
+    #[arg(long, value_name = "NAME")]
+    pub interface: Option<String>,
+    /// How long to go on trying gateways that are down or busy, before the first answer
+    #[arg(long, value_name = "SECONDS", default_value_t = 15)]
+    pub timeout: u32,
+}
+
+#[derive(Args)]
+pub struct Watch {
+    #[command(flatten)]
+    pub membership: Membership,
+    /// Keep the exported key in this file: private, replaced atomically, removed on expiry or eviction
+    #[arg(long, value_name = "FILE")]
+    pub key_file: Option<PathBuf>,
+    /// The label to export the key under. Each label gives an unrelated key
+    #[arg(long, default_value = "default")]
+    pub label: String,
+    /// The length of the exported key, up to 8160
+    #[arg(long, value_name = "N", default_value_t = 32, value_parser = value_parser!(u16).range(1..=8160))]
+    pub key_bytes: u16,
+    /// How the exported key is written, to the key file and to the command
+    #[arg(long, value_name = "FORMAT", default_value = "hex")]
+    pub key_format: KeyFormat,
+    /// Run this shell command for each key, and on expiry or eviction
+    ///
+    /// The exported key is on its stdin. REKEY_EVENT (key, expired or ended), REKEY_GROUP,
+    /// REKEY_EPOCH, REKEY_FINGERPRINT, REKEY_ACTIVE_IN_MS and REKEY_KEY_FILE are in its
+    /// environment. Nothing is substituted into the command. It may take 30 seconds.
+    #[arg(long, value_name = "COMMAND")]
+    pub exec: Option<OsString>,
+    /// Serve Prometheus metrics at http://ADDRESS/metrics, as in 127.0.0.1:7705
+    #[arg(long, value_name = "ADDRESS")]
+    pub metrics: Option<SocketAddr>,
+}
+
+#[derive(Args)]
+pub struct Pipe {
+    #[command(flatten)]
+    pub membership: Membership,
+    /// What to do at the end of stdin
+    #[arg(long, value_name = "ACTION", default_value = "auto")]
+    pub at_eof: AtEof,
+    /// The most to send, in megabits per second. Multicast has no flow control
+    #[arg(long, value_name = "N", default_value_t = 20, value_parser = value_parser!(u32).range(1..))]
+    pub rate_mbps: u32,
+    /// The TTL or hop limit of what is sent. 1 stays on the local network
+    #[arg(long, value_name = "N", default_value_t = 1, value_parser = value_parser!(u8).range(1..))]
+    pub ttl: u8,
+}
+
+#[derive(Clone, Copy, ValueEnum)]
+pub enum KeyFormat {
+    /// One line of hexadecimal digits
+    Hex,
+    /// The bytes themselves
+    Raw,
+    /// One line of JSON with the epoch, the fingerprint and the key in hexadecimal
+    Json,
+}
+
+#[derive(Clone, Copy, ValueEnum)]
+pub enum AtEof {
+    /// Listen if stdin was empty, else exit
+    Auto,
+    /// Exit once everything is sent
+    Exit,
+    /// Go on writing what others send
+    Listen,
+}
+
+#[derive(Clone, Copy, ValueEnum)]
+pub enum Generated {
+    Man,
+    Bash,
+    Zsh,
+    Fish,
+}

@@ -1,0 +1,141 @@
+//! `rekey-member`: follows a group's key for other programs, or carries a pipe through the group.
+
+#![forbid(unsafe_code)]
+
+mod cli;
+mod failure;
+mod generate;
+mod pipe;
+mod watch;
+
+use std::fs::File;
+use std::io::{self, Write};
+use std::os::unix::fs::PermissionsExt;
+use std::process::ExitCode;
+use std::time::Duration;
+
+use clap::Parser;
+use clap::error::ErrorKind;
+use rekey_member::{Credential, Options};
+use rekey_transport::Interface;
+use tokio::signal::unix::{SignalKind, signal};
+
+use cli::{Cli, Command, Membership};
+use failure::Failure;
+
+fn main() -> ExitCode {
+    match parse_arguments().and_then(run) {
+        Ok(()) => ExitCode::SUCCESS,
+        Err(failure) => {
+            let _ = writeln!(io::stderr(), "rekey-member: {}", failure.message);
+            ExitCode::from(failure.code)
+        }
+    }
+}
+
+fn parse_arguments() -> Result<Command, Failure> {
+    match Cli::try_parse() {
+        Ok(cli) => Ok(cli.command),
+        Err(help)
+            if !help.use_stderr()
+                || help.kind() == ErrorKind::DisplayHelpOnMissingArgumentOrSubcommand =>
+        {
+            help.exit()
+        }
+        Err(error) => {
+            let text = error.to_string();
+            let first_paragraph = text
+                .trim_start_matches("error: ")
+                .lines()
+                .take_while(|line| !line.is_empty());
+            Err(Failure::usage(
+                first_paragraph.map(str::trim).collect::<Vec<_>>().join(" "),
+            ))
+        }
+    }
+}
+
+fn run(command: Command) -> Result<(), Failure> {
+    rekey_transport::forbid_core_dumps().map_err(Failure::failed)?;
+    let logs = tracing_subscriber::fmt()
+        .with_writer(io::stderr)
+        .with_target(false)
+        .log_internal_errors(false);
+    // The journal stamps each line itself.
+    match std::env::var_os("JOURNAL_STREAM") {
+        Some(_) => logs.without_time().init(),
+        None => logs.init(),
+    }
+    // `pipe` relies on there being one thread: no key can come between two of its statements.
+    let runtime = tokio::runtime::Builder::new_current_thread()
+        .enable_all()
+        .build()
+        .map_err(Failure::failed)?;
+    let outcome = runtime.block_on(async {
+        match command {
+            Command::Watch(arguments) => until_signalled(watch::run(arguments)).await,
+            Command::Pipe(arguments) => until_signalled(pipe::run(arguments)).await,
+            Command::Leave(membership) => leave(&membership).await,
+            Command::Generate { what } => generate::print(what).map_err(Failure::failed),
+        }
+    });
+    // A read of stdin cannot be cancelled, and must not be waited for.
+    runtime.shutdown_background();
+    outcome
+}
+
+async fn until_signalled(work: impl Future<Output = Result<(), Failure>>) -> Result<(), Failure> {
+    let mut terminate = signal(SignalKind::terminate()).map_err(Failure::failed)?;
+    let mut interrupt = signal(SignalKind::interrupt()).map_err(Failure::failed)?;
+    tokio::select! {
+        outcome = work => outcome,
+        _ = terminate.recv() => Ok(()),
+        _ = interrupt.recv() => Ok(()),
+    }
+}
+
+async fn leave(membership: &Membership) -> Result<(), Failure> {
+    let (credential, options) = prepare(membership)?;
+    rekey_member::leave(&credential, membership.group.as_str(), &options).await?;
+    tracing::info!("left group {}", membership.group.as_str());
+    Ok(())
+}
+
+/// Reads and checks what every command needs before it asks a gateway.
+fn prepare(membership: &Membership) -> Result<(Credential, Options), Failure> {
+    let path = &membership.credential;
+    let unusable = |cause: String| Failure::usage(format!("credential {path:?}: {cause}"));
+    let file = File::open(path).map_err(|cause| unusable(cause.to_string()))?;
+    let credential = Credential::read(&file).map_err(|cause| unusable(cause.to_string()))?;
+    if file
+        .metadata()
+        .is_ok_and(|file| file.is_file() && file.permissions().mode() & 0o004 != 0)
+    {
+        tracing::warn!(
+            "credential {path:?} holds a private key and anyone may read it: chmod 600 it"
+        );
+    }
+    if let Some(name) = &membership.interface {
+        Interface::named(name).map_err(Failure::usage)?;
+    }
+    let mut options = Options::default();
+    options.interface = membership.interface.clone();
+    options.timeout = Duration::from_secs(membership.timeout.into());
+    options.wait_until_ready = false;
+    Ok((credential, options))
+}
+
+/// Writes to stdout at once. False if its reader has gone, which is a way of saying "enough".
+async fn print(stdout: &mut tokio::io::Stdout, bytes: &[u8]) -> Result<bool, Failure> {
+    use tokio::io::AsyncWriteExt;
+    match async {
+        stdout.write_all(bytes).await?;
+        stdout.flush().await
+    }
+    .await
+    {
+        Ok(()) => Ok(true),
+        Err(error) if error.kind() == io::ErrorKind::BrokenPipe => Ok(false),
+        Err(error) => Err(Failure::failed(format!("cannot write to stdout: {error}"))),
+    }
+}

@@ -1,0 +1,41 @@
+//! `rekey-member pipe`: stdin to the group and the group to stdout, as sealed datagrams.
+//!
+//! A payload is a piece of the sender's input and nothing more, so programs that use the library
+//! can take part. As with any multicast, nothing that is lost is sent again.
+
+mod lines;
+mod receive;
+mod send;
+
+use std::future::pending;
+
+use rekey_member::Member;
+
+use crate::cli::{AtEof, Pipe};
+use crate::failure::Failure;
+use crate::prepare;
+use receive::Listener;
+
+pub async fn run(arguments: Pipe) -> Result<(), Failure> {
+    let (credential, options) = prepare(&arguments.membership)?;
+    let group = arguments.membership.group.as_str();
+    let member = Member::connect(&credential, group, &options).await?;
+    let listener = Listener::open(&member, options.receive_buffer_bytes)?;
+    let sending = async {
+        member.ready().await;
+        tracing::info!(
+            "piping through group {group} at {} on {:?}",
+            member.data_address(),
+            member.interface()
+        );
+        let sent_any = send::run(&member, &arguments).await?;
+        match (arguments.at_eof, sent_any) {
+            (AtEof::Exit, _) | (AtEof::Auto, true) => Ok(()),
+            (AtEof::Listen, _) | (AtEof::Auto, false) => pending().await,
+        }
+    };
+    tokio::select! {
+        outcome = sending => outcome,
+        outcome = listener.run() => outcome,
+    }
+}

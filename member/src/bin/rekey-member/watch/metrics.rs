@@ -1,0 +1,190 @@
+//! The agent's Prometheus metrics, and the small HTTP server that gives them.
+
+use std::collections::HashMap;
+use std::convert::Infallible;
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use hyper::header::{CONTENT_TYPE, HeaderValue};
+use hyper::server::conn::http1;
+use hyper::service::service_fn;
+use hyper::{Response, StatusCode};
+use hyper_util::rt::TokioIo;
+use prometheus::core::Collector;
+use prometheus::{Gauge, IntCounter, IntCounterVec, Opts, Registry, TextEncoder};
+use rekey_member::{Dropped, Event, Member, Via};
+use tokio::net::TcpListener;
+use tokio::sync::Semaphore;
+use tokio::time::{sleep, timeout};
+
+use super::via_name;
+use crate::failure::Failure;
+
+const MAX_CONNECTIONS: usize = 32;
+const CONNECTION_TIME: Duration = Duration::from_secs(5);
+const MAX_REQUEST_BYTES: usize = 16 << 10;
+const VALID: &str = "the metric's name is valid and its own";
+
+/// What is counted from events. The rest is read from the member at each scrape.
+#[derive(Clone)]
+pub struct Metrics {
+    member: Member,
+    group: String,
+    keys: IntCounterVec,
+    expiries: IntCounter,
+    silent: Gauge,
+}
+
+/// Binds before enrolment, so that a wrong address joins no group.
+pub async fn listen(address: Option<SocketAddr>) -> Result<Option<TcpListener>, Failure> {
+    let Some(address) = address else {
+        return Ok(None);
+    };
+    let listener = TcpListener::bind(address).await;
+    listener
+        .map(Some)
+        .map_err(|cause| Failure::failed(format!("cannot serve metrics on {address}: {cause}")))
+}
+
+impl Metrics {
+    pub fn serve(listener: Option<TcpListener>, member: &Member, group: &str) -> Self {
+        let metrics = Self {
+            member: member.clone(),
+            group: group.to_owned(),
+            keys: IntCounterVec::new(
+                Opts::new("keys_total", "Keys received, by the way they came."),
+                &["via"],
+            )
+            .expect(VALID),
+            expiries: IntCounter::new(
+                "key_expiries_total",
+                "Keys dropped at their lifetime with no successor.",
+            )
+            .expect(VALID),
+            silent: Gauge::new(
+                "multicast_silent",
+                "1 while the member keeps up by unicast alone.",
+            )
+            .expect(VALID),
+        };
+        for via in [Via::Multicast, Via::CatchUp, Via::Enrolment] {
+            metrics.keys.with_label_values(&[via_name(via)]);
+        }
+        if let Some(listener) = listener {
+            tokio::spawn(metrics.clone().accept(listener));
+        }
+        metrics
+    }
+
+    pub fn record(&self, event: &Event) {
+        match event {
+            Event::Key(key) => self.keys.with_label_values(&[via_name(key.via())]).inc(),
+            Event::Expired { .. } => self.expiries.inc(),
+            Event::MulticastSilent => self.silent.set(1.0),
+            Event::MulticastRestored => self.silent.set(0.0),
+            _ => {}
+        }
+    }
+
+    async fn accept(self, listener: TcpListener) {
+        let places = Arc::new(Semaphore::new(MAX_CONNECTIONS));
+        while let Ok(place) = places.clone().acquire_owned().await {
+            let Ok((stream, _)) = listener.accept().await else {
+                sleep(Duration::from_millis(100)).await;
+                continue;
+            };
+            let metrics = self.clone();
+            let service = service_fn(move |request| {
+                std::future::ready(Ok::<_, Infallible>(metrics.respond(request.uri().path())))
+            });
+            let mut http = http1::Builder::new();
+            let connection = http
+                .keep_alive(false)
+                .max_buf_size(MAX_REQUEST_BYTES)
+                .serve_connection(TokioIo::new(stream), service);
+            tokio::spawn(async move {
+                let _ = timeout(CONNECTION_TIME, connection).await;
+                drop(place);
+            });
+        }
+    }
+
+    fn respond(&self, path: &str) -> Response<String> {
+        let (status, body) = match path {
+            "/metrics" => (StatusCode::OK, self.render()),
+            _ => (StatusCode::NOT_FOUND, "try /metrics\n".to_owned()),
+        };
+        let mut response = Response::new(body);
+        *response.status_mut() = status;
+        response.headers_mut().insert(
+            CONTENT_TYPE,
+            HeaderValue::from_static(prometheus::TEXT_FORMAT),
+        );
+        response
+    }
+
+    fn render(&self) -> String {
+        let labels = HashMap::from([("group".to_owned(), self.group.clone())]);
+        let registry =
+            Registry::new_custom(Some("rekeyd_member".to_owned()), Some(labels)).expect(VALID);
+        let add = |collector: Box<dyn Collector>| registry.register(collector).expect(VALID);
+        let counter = |name: &str, help: &str, value| {
+            let counter = IntCounter::new(name, help).expect(VALID);
+            counter.inc_by(value);
+            add(Box::new(counter));
+        };
+        let gauge = |name: &str, help: &str, value| {
+            let gauge = Gauge::new(name, help).expect(VALID);
+            gauge.set(value);
+            add(Box::new(gauge));
+        };
+        add(Box::new(self.keys.clone()));
+        add(Box::new(self.expiries.clone()));
+        add(Box::new(self.silent.clone()));
+
+        let key = self.member.key();
+        gauge(
+            "has_key",
+            "1 while the member holds a key.",
+            key.is_ok().into(),
+        );
+        if let Ok(key) = key {
+            let left = key.expires_at().saturating_duration_since(Instant::now());
+            gauge("epoch", "The epoch of the newest key.", key.epoch() as f64);
+            gauge(
+                "key_remaining_seconds",
+                "Time until the newest key expires.",
+                left.as_secs_f64(),
+            );
+        }
+        let counters = self.member.counters();
+        counter("datagrams_total", "Datagrams received.", counters.datagrams);
+        counter(
+            "repaired_packets_total",
+            "Packets rebuilt from parity.",
+            counters.repaired,
+        );
+        counter(
+            "catch_up_requests_total",
+            "Catch-up requests sent.",
+            counters.catch_up_requests,
+        );
+        counter(
+            "reenrolments_total",
+            "Attempts to enrol again over TLS.",
+            counters.reenrolments,
+        );
+        let dropped = Opts::new("dropped_datagrams_total", "Datagrams dropped, by reason.");
+        let dropped = IntCounterVec::new(dropped, &["reason"]).expect(VALID);
+        for reason in Dropped::ALL {
+            dropped
+                .with_label_values(&[reason.name()])
+                .inc_by(counters.dropped(reason));
+        }
+        add(Box::new(dropped));
+        TextEncoder::new()
+            .encode_to_string(&registry.gather())
+            .expect(VALID)
+    }
+}

@@ -1,0 +1,106 @@
+//! `rekey-member watch`: hands each key to a file, a command and stdout.
+
+mod export;
+mod hook;
+mod key_file;
+mod metrics;
+
+use rekey_member::{Error, Event, Key, Member, Via};
+
+use crate::cli::Watch;
+use crate::failure::Failure;
+use crate::{prepare, print};
+use hook::{Hook, Notice};
+use key_file::KeyFile;
+use metrics::Metrics;
+
+pub async fn run(arguments: Watch) -> Result<(), Failure> {
+    let (credential, options) = prepare(&arguments.membership)?;
+    let key_file = arguments.key_file.as_deref();
+    let key_file = key_file
+        .map(|path| KeyFile::check(path, &arguments.membership.credential))
+        .transpose()?;
+    let listener = metrics::listen(arguments.metrics).await?;
+    let group = arguments.membership.group.as_str();
+    let outlets = Outlets {
+        key_file,
+        hook: Hook::start(&arguments),
+    };
+
+    let member = match Member::connect(&credential, group, &options)
+        .await
+        .map_err(Failure::from)
+    {
+        // An earlier run may have left a key behind.
+        Err(failure) if failure.is_eviction() => return outlets.end(failure).await,
+        outcome => outcome?,
+    };
+    let mut events = member.events();
+    let metrics = Metrics::serve(listener, &member, group);
+    let mut stdout = tokio::io::stdout();
+    tracing::info!("following group {group} on {:?}", member.interface());
+    loop {
+        let event = events.next().await.unwrap_or(Event::Ended(Error::Stopped));
+        metrics.record(&event);
+        match event {
+            Event::Key(key) => {
+                let exported = export::render(&key, &arguments);
+                if let Some(key_file) = &outlets.key_file
+                    && let Err(failure) = key_file.replace(&exported)
+                {
+                    return outlets.end(failure).await;
+                }
+                let line = describe(&key);
+                outlets.notify(Notice::Key { key, exported });
+                if !print(&mut stdout, line.as_bytes()).await? {
+                    return Ok(());
+                }
+            }
+            Event::Expired { epoch } => outlets.withdraw(Notice::Expired { epoch }),
+            Event::Ended(error) => return outlets.end(error.into()).await,
+            _ => {}
+        }
+    }
+}
+
+/// Where keys go besides stdout.
+struct Outlets {
+    key_file: Option<KeyFile>,
+    hook: Option<Hook>,
+}
+
+impl Outlets {
+    fn notify(&self, notice: Notice) {
+        if let Some(hook) = &self.hook {
+            hook.notify(notice);
+        }
+    }
+
+    fn withdraw(&self, notice: Notice) {
+        if let Some(key_file) = &self.key_file {
+            key_file.remove();
+        }
+        self.notify(notice);
+    }
+
+    async fn end(self, failure: Failure) -> Result<(), Failure> {
+        self.withdraw(Notice::Ended);
+        if let Some(hook) = self.hook {
+            hook.finish().await;
+        }
+        Err(failure)
+    }
+}
+
+fn describe(key: &Key) -> String {
+    let (epoch, fingerprint, via) = (key.epoch(), key.fingerprint(), via_name(key.via()));
+    format!("{{\"epoch\":{epoch},\"fingerprint\":\"{fingerprint}\",\"via\":\"{via}\"}}\n")
+}
+
+fn via_name(via: Via) -> &'static str {
+    match via {
+        Via::Multicast => "multicast",
+        Via::CatchUp => "catch_up",
+        Via::Enrolment => "enrolment",
+    }
+}

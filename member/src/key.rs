@@ -1,0 +1,82 @@
+//! The key of one epoch, as an application sees it.
+
+use std::time::{Duration, Instant};
+
+use rekey_crypto::{ExportTooLong, Fingerprint, GroupKey};
+use rekey_keytree::Epoch;
+use rekey_wire::Timing;
+
+use crate::Via;
+
+/// The secret that the members of one epoch share. It is zeroed on drop and absent from `Debug`.
+#[derive(Clone, Debug)]
+pub struct Key {
+    pub(crate) secret: GroupKey,
+    epoch: Epoch,
+    via: Via,
+    arrived_at: Instant,
+    active_at: Instant,
+    expires_at: Instant,
+}
+
+impl Key {
+    pub(crate) fn new(
+        secret: GroupKey,
+        epoch: Epoch,
+        via: Via,
+        age: Duration,
+        timing: &Timing,
+        now: Instant,
+    ) -> Self {
+        Self {
+            secret,
+            epoch,
+            via,
+            arrived_at: now,
+            active_at: later(now, timing.activation.saturating_sub(age)),
+            expires_at: later(now, timing.lifetime.saturating_sub(age)),
+        }
+    }
+
+    pub fn epoch(&self) -> u64 {
+        self.epoch.0
+    }
+
+    /// A name for the key that is safe to show. `rekeyctl group show` prints the same.
+    pub fn fingerprint(&self) -> Fingerprint {
+        self.secret.fingerprint()
+    }
+
+    /// Fills `out`, of up to 8,160 bytes, with key material for SRTP, ESP or a cipher of your own.
+    ///
+    /// Members that give the same label and length get the same bytes. Any other label, length or
+    /// epoch gives unrelated ones.
+    pub fn export(&self, label: impl AsRef<[u8]>, out: &mut [u8]) -> Result<(), ExportTooLong> {
+        self.secret.export(label.as_ref(), out)
+    }
+
+    /// How the key came.
+    pub fn via(&self) -> Via {
+        self.via
+    }
+
+    /// When the member got the key. Receivers should accept it from then on.
+    pub fn arrived_at(&self) -> Instant {
+        self.arrived_at
+    }
+
+    /// When senders should start to use the key.
+    pub fn active_at(&self) -> Instant {
+        self.active_at
+    }
+
+    /// When the key must be dropped even if no other has come.
+    pub fn expires_at(&self) -> Instant {
+        self.expires_at
+    }
+}
+
+/// Adds a time from a gateway or a caller, cut to a century so that the sum cannot overflow.
+pub(crate) fn later(now: Instant, wait: Duration) -> Instant {
+    now + wait.min(Duration::from_secs(100 * 365 * 86_400))
+}

@@ -1,0 +1,199 @@
+//! The handle that an application holds.
+
+use std::fmt;
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use rekey_wire::{Credential, Timing};
+use tokio::task::AbortHandle;
+use tokio::time::sleep;
+
+use crate::driver::{Driver, Reenrol};
+use crate::enrolment::Enroller;
+use crate::key::later;
+use crate::probe::Faults;
+use crate::state::Shared;
+use crate::{Counters, Error, Events, Key, OpenError, Opened, Options, SealError};
+
+/// What [`Member::ready`] allows for a catch-up, on top of the activation delay.
+const CATCH_UP_TIME: Duration = Duration::from_secs(2);
+const READY_POLL: Duration = Duration::from_millis(10);
+
+/// A member of one group. A task on the Tokio runtime follows the key until the last clone is dropped.
+///
+/// Clones share their keys, sequence numbers and replay windows. Dropping a member does not take it
+/// out of the group; [`leave`](Self::leave) does.
+#[derive(Clone)]
+pub struct Member(Arc<Inner>);
+
+struct Inner {
+    shared: Shared,
+    task: AbortHandle,
+    /// A probe that was enrolled in process has none.
+    enroller: Option<Arc<Enroller>>,
+}
+
+/// Takes the credential's name out of `group`, without following its key first.
+pub async fn leave(credential: &Credential, group: &str, options: &Options) -> Result<(), Error> {
+    Enroller::new(credential, group, options)?.leave().await
+}
+
+impl Member {
+    /// Enrols in `group` over TLS and starts to follow its key.
+    pub async fn connect(
+        credential: &Credential,
+        group: &str,
+        options: &Options,
+    ) -> Result<Self, Error> {
+        let (member, _) = Self::enrol(credential, group, options, Faults::default()).await?;
+        if options.wait_until_ready {
+            member.ready().await;
+        }
+        Ok(member)
+    }
+
+    /// Waits until the rest of the group can be expected to use the keys that this member holds.
+    ///
+    /// A join makes a new key, which senders take up only after the activation delay. Until then a
+    /// newcomer cannot open what they seal, and what it seals may reach them before its key does.
+    pub async fn ready(&self) {
+        let limit = self
+            .timing()
+            .activation
+            .saturating_mul(2)
+            .saturating_add(CATCH_UP_TIME);
+        let deadline = later(Instant::now(), limit);
+        while Instant::now() < deadline {
+            {
+                let state = self.0.shared.lock();
+                if state.ended.is_some() || !state.behind && state.ready_at <= Instant::now() {
+                    return;
+                }
+            }
+            sleep(READY_POLL).await;
+        }
+    }
+
+    /// The newest key, which may not be [active](Key::active_at) yet; or why there is none.
+    pub fn key(&self) -> Result<Key, Error> {
+        self.0.shared.lock().key(Instant::now())
+    }
+
+    /// A stream that starts with the newest key, and goes on with every later one.
+    pub fn events(&self) -> Events {
+        self.0.shared.lock().subscribe(Instant::now())
+    }
+
+    /// Encrypts a payload for the group, with the newest key that is past its activation delay.
+    ///
+    /// The result is [`OVERHEAD_BYTES`](crate::OVERHEAD_BYTES) longer. Send it by any means.
+    pub fn seal(&self, payload: &[u8]) -> Result<Vec<u8>, SealError> {
+        let mut state = self.0.shared.lock();
+        state.check_running()?;
+        state.chain.seal(payload, Instant::now())
+    }
+
+    /// Decrypts a sealed datagram, once.
+    ///
+    /// Success shows that a member of the datagram's epoch sealed it, but not which one: members
+    /// can impersonate each other.
+    pub fn open(&self, datagram: &[u8]) -> Result<Opened, OpenError> {
+        self.0.shared.lock().chain.open(datagram, Instant::now())
+    }
+
+    /// The multicast address that the gateway sets aside for the group's sealed datagrams.
+    pub fn data_address(&self) -> SocketAddr {
+        self.0.shared.lock().data_address
+    }
+
+    /// The name of the interface on which the member listens for multicast.
+    pub fn interface(&self) -> String {
+        self.0.shared.lock().interface.clone()
+    }
+
+    /// The gateway's activation delay, grace time, key lifetime and heartbeat interval.
+    pub fn timing(&self) -> Timing {
+        self.0.shared.lock().timing
+    }
+
+    /// Totals of datagrams, epochs and catch-ups since the member connected.
+    pub fn counters(&self) -> Counters {
+        self.0.shared.lock().counters
+    }
+
+    /// Leaves the group and drops the keys, for every clone. After a failure the member goes on.
+    pub async fn leave(&self) -> Result<(), Error> {
+        if let Some(enroller) = &self.0.enroller {
+            let _leaving = Leaving::begin(&self.0.shared);
+            enroller.leave().await?;
+        }
+        self.0.shared.lock().end(Error::Left);
+        self.0.task.abort();
+        Ok(())
+    }
+
+    pub(crate) async fn enrol(
+        credential: &Credential,
+        group: &str,
+        options: &Options,
+        faults: Faults,
+    ) -> Result<(Self, Events), Error> {
+        let enroller = Arc::new(Enroller::new(credential, group, options)?);
+        let enrolled = enroller.join().await?;
+        let resumer = enroller.clone();
+        let reenrol: Reenrol = Box::new(move |held| {
+            let resumer = resumer.clone();
+            Box::pin(async move { resumer.resume(held).await })
+        });
+        let driver = Driver::new(enrolled, reenrol, options, faults)?;
+        Ok(Self::spawn(driver, Some(enroller)))
+    }
+
+    /// The stream is made before the task runs, so it misses nothing.
+    pub(crate) fn spawn(mut driver: Driver, enroller: Option<Arc<Enroller>>) -> (Self, Events) {
+        let shared = driver.shared().clone();
+        let events = shared.lock().subscribers.subscribe(None);
+        driver.flush();
+        let task = tokio::spawn(driver.run()).abort_handle();
+        (
+            Self(Arc::new(Inner {
+                shared,
+                task,
+                enroller,
+            })),
+            events,
+        )
+    }
+}
+
+impl fmt::Debug for Member {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let epoch = self.key().map(|key| key.epoch());
+        f.debug_struct("Member")
+            .field("epoch", &epoch)
+            .finish_non_exhaustive()
+    }
+}
+
+impl Drop for Inner {
+    fn drop(&mut self) {
+        self.task.abort();
+    }
+}
+
+/// Marks the state for as long as a request to leave is in flight, even if it is cancelled.
+struct Leaving<'a>(&'a Shared);
+
+impl<'a> Leaving<'a> {
+    fn begin(shared: &'a Shared) -> Self {
+        shared.lock().leaving = true;
+        Self(shared)
+    }
+}
+
+impl Drop for Leaving<'_> {
+    fn drop(&mut self) {
+        self.0.lock().leaving = false;
+    }
+}

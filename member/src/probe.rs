@@ -1,0 +1,67 @@
+//! Members for testing a gateway: started in process, losing datagrams, or ignoring their eviction.
+//!
+//! A probe is an ordinary [`Member`]: one task, one multicast socket, and a second socket once it
+//! has needed a catch-up. Its stream holds every key from the first, with the time and way it came.
+
+use std::net::SocketAddr;
+
+use rekey_wire::enrol::Held;
+use rekey_wire::{Credential, Refusal, Welcome};
+
+use crate::driver::{Driver, Reenrol};
+use crate::enrolment::Enrolled;
+use crate::{Error, Events, Member, Options};
+
+/// How a probe misbehaves. By default it does not.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub struct Faults {
+    /// The share, from 0 to 1, of received datagrams to drop, catch-up replies included.
+    pub loss: f64,
+    /// Decides which datagrams are dropped.
+    pub seed: u64,
+    /// Go on listening and trying the old keys after [`Event::Ended`](crate::Event::Ended). Any
+    /// key in the stream after that event is a breach.
+    pub try_after_eviction: bool,
+}
+
+/// Enrols over TLS as [`Member::connect`] does, but never waits for [`Member::ready`].
+pub async fn connect(
+    credential: &Credential,
+    group: &str,
+    options: &Options,
+    faults: Faults,
+) -> Result<(Member, Events), Error> {
+    Member::enrol(credential, group, options, faults).await
+}
+
+/// Starts from a welcome that was obtained in process. Call it inside a Tokio runtime.
+///
+/// Catch-ups go to `gateways` by UDP, and `resume` stands in for enrolling again over TLS. The
+/// interface is loopback unless `options` names one. [`Member::leave`] only stops such a probe.
+pub fn start<F>(
+    welcome: Welcome,
+    gateways: &[SocketAddr],
+    mut resume: impl FnMut(Held) -> F + Send + 'static,
+    options: &Options,
+    faults: Faults,
+) -> Result<(Member, Events), Error>
+where
+    F: Future<Output = Result<Welcome, Refusal>> + Send + 'static,
+{
+    let interface = options.interface.clone().unwrap_or_else(|| "lo".to_owned());
+    let gateways = gateways.to_vec();
+    let place = move |welcome| Enrolled {
+        welcome: Box::new(welcome),
+        interface,
+        gateways,
+    };
+    let enrolled = place.clone()(welcome);
+    let reenrol: Reenrol = Box::new(move |held| {
+        let (outcome, place) = (resume(held), place.clone());
+        Box::pin(async move { Ok(place(outcome.await?)) })
+    });
+    Ok(Member::spawn(
+        Driver::new(enrolled, reenrol, options, faults)?,
+        None,
+    ))
+}

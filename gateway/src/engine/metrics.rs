@@ -32,6 +32,7 @@ const STAGES: [&str; 10] = [
 pub(crate) struct Metrics {
     stages: [Histogram; STAGES.len()],
     pub request_to_wire: Histogram,
+    pub build: Histogram,
     pub joins: IntCounter,
     pub leaves: IntCounter,
     epochs: IntCounter,
@@ -91,6 +92,13 @@ impl Metrics {
         Ok(Self {
             stages: STAGES.map(|stage| stages.with_label_values(&[stage])),
             request_to_wire: add(registry, Histogram::with_opts(latency))?,
+            build: add(
+                registry,
+                Histogram::with_opts(seconds(
+                    "rekeyd_build_seconds",
+                    "From the start of an epoch's build until its head is signed.",
+                )?),
+            )?,
             joins: changes.with_label_values(&["join"]),
             leaves: changes.with_label_values(&["leave"]),
             epochs: counter("rekeyd_epochs_total", "Epochs sent.")?,

@@ -17,6 +17,8 @@ mod metrics;
 mod pending;
 mod revoking;
 mod settings;
+#[cfg(test)]
+mod tests;
 mod threads;
 mod transmission;
 

@@ -56,6 +56,11 @@ impl Group {
             transmission.requested = closed.requested;
             context.outputs.push(Output::Send(transmission));
             self.unsent += 1;
+            context
+                .shop
+                .metrics
+                .build
+                .observe((context.now - self.build_started).as_secs_f64());
         }
         if let Some(piece) = built.piece {
             self.snapshots.write(self.charter.id, piece, context);
@@ -64,6 +69,7 @@ impl Group {
     }
 
     fn start_building(&mut self, context: &mut Context) {
+        self.build_started = context.now;
         let Keys::Resting(mut tree) = std::mem::replace(&mut self.keys, Keys::Finishing) else {
             return;
         };

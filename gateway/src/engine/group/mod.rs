@@ -56,6 +56,7 @@ pub(crate) struct Group {
     snapshots: Snapshots,
 
     keys: Keys,
+    build_started: Time,
     latest: Latest,
     /// Catch-ups that wait for the tree to rest.
     catch_ups: Vec<(Slot, Answer<Option<Standing>>)>,
@@ -143,6 +144,7 @@ impl Group {
                 .collect(),
             snapshots: Snapshots::after(snapshot, log_cost),
             keys: Keys::Resting(tree),
+            build_started: Time::ZERO,
             // A clock that has been set back must not put off the next rotation.
             latest: Latest {
                 made: latest.made.min(context.now),

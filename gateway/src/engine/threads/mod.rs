@@ -56,6 +56,16 @@ pub fn start(
     store: Box<dyn Store>,
     registry: &Registry,
 ) -> Result<Running, StartError> {
+    start_with_entropy(settings, signer, store, registry, Box::new(Secret::random))
+}
+
+pub(super) fn start_with_entropy(
+    settings: Settings,
+    signer: Arc<Signer>,
+    store: Box<dyn Store>,
+    registry: &Registry,
+    entropy: Box<dyn FnMut() -> Secret + Send>,
+) -> Result<Running, StartError> {
     settings.check()?;
     let (geometry, clock) = (settings.geometry()?, Clock::start());
     let shop = Arc::new(Shop::new(&settings, signer, Metrics::register(registry)?)?);
@@ -80,13 +90,7 @@ pub fn start(
         transport,
         ..Status::default()
     };
-    let coordinator = Coordinator::new(
-        shop.clone(),
-        geometry,
-        settings.pace,
-        status,
-        Box::new(Secret::random),
-    );
+    let coordinator = Coordinator::new(shop.clone(), geometry, settings.pace, status, entropy);
     let (calls, calls_in) = channel::bounded(MAX_QUEUED_CALLS);
     let (stop, stop_in) = channel::bounded(1);
     let driver = Driver {

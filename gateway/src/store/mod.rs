@@ -2,6 +2,7 @@
 //!
 //! This is all that the engine asks of a store. What the values mean is in [`crate::state`].
 
+pub mod backup;
 mod cipher;
 mod embedded;
 mod master_key;

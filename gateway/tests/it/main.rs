@@ -1,3 +1,4 @@
 //! Tests of the gateway through its public interfaces.
 
+mod backup_file;
 mod store;

@@ -8,10 +8,11 @@ mod head;
 mod rows;
 
 use std::fs::File;
+use std::io;
 use std::os::unix::fs::MetadataExt;
 use std::path::Path;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
-use std::time::Instant;
+use std::time::{Instant, SystemTime};
 
 use rustix::fs::{Advice, fadvise};
 
@@ -20,6 +21,7 @@ pub use self::error::OpenError;
 use self::folder::{DATA, Folder, HEAD};
 use self::head::{Head, Progress};
 pub use self::rows::View;
+use super::backup::{self, BackupError};
 use super::cipher::Cipher;
 use super::{MasterKey, Store, StoreError, Write};
 
@@ -38,6 +40,7 @@ struct Shared {
     // Before `folder`, so that the database closes while the lock is held.
     state: Mutex<State>,
     head: Head,
+    master: MasterKey,
     cipher: Cipher,
     folder: Folder,
 }
@@ -100,6 +103,7 @@ impl Embedded {
         Ok(Self(Arc::new(Shared {
             state,
             head,
+            master: master.clone(),
             cipher: Cipher::new(master),
             folder,
         })))
@@ -128,6 +132,13 @@ impl Reader {
             .map_err(Clone::clone)?
             .view(&self.0.cipher)
             .map_err(rows::failed)
+    }
+
+    /// Writes a backup of this moment. The store grows by what is committed while `out` blocks.
+    pub fn back_up(&self, out: &mut dyn io::Write) -> Result<(), BackupError> {
+        // Read before the view, so that the backup holds every change up to its stated time.
+        let now = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default();
+        backup::write(&self.view()?, &self.0.master, now, out)
     }
 }
 

@@ -1,9 +1,12 @@
-//! `rekey-bench`: counts what each scheme costs, and audits it for collusion.
+//! `rekey-bench`: counts what each scheme costs, audits it for collusion, and times the gateway.
 
 #![forbid(unsafe_code)]
 
 mod audit;
+mod comparison;
 mod costs;
+mod figure;
+mod table;
 
 use std::io::{self, Write};
 use std::process::ExitCode;
@@ -24,6 +27,8 @@ enum Command {
     Costs(costs::Args),
     /// Find the epochs whose key non-members can compute together
     Audit(audit::Args),
+    /// Time kernels, transports and whole epochs, beside libraries and their own floor
+    Compare(comparison::Args),
 }
 
 /// Why a command gave no result.
@@ -41,6 +46,7 @@ fn main() -> ExitCode {
     let report = match Cli::parse().command {
         Command::Costs(args) => costs::run(&args),
         Command::Audit(args) => audit::run(&args),
+        Command::Compare(args) => comparison::run(&args),
     };
     let Err(failure) = report.and_then(|text| print(&text)) else {
         return ExitCode::SUCCESS;

@@ -7,7 +7,7 @@ use std::net::{Ipv4Addr, SocketAddr, UdpSocket};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::time::{Duration, Instant};
-use std::{fmt, io, thread};
+use std::{io, thread};
 
 use rekey_testbed::{Host, Need, Network};
 use rekey_transport::{
@@ -65,32 +65,6 @@ pub fn measure(budget: Duration) -> Transports {
     match tables.collect::<io::Result<Vec<_>>>() {
         Ok(tables) => Transports::Measured(tables.into_iter().flatten().collect()),
         Err(error) => Transports::Skipped(error.to_string()),
-    }
-}
-
-impl fmt::Display for Transports {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let rows = match self {
-            Transports::Measured(rows) => rows,
-            Transports::Skipped(reason) => return writeln!(f, "transports skipped: {reason}"),
-        };
-        writeln!(
-            f,
-            "transport        offload  ns/packet   packets/s  x send  received"
-        )?;
-        for row in rows {
-            writeln!(
-                f,
-                "{:<16} {:<7} {:>10.0} {:>11.0} {:>7.2} {:>8.1}%",
-                row.name,
-                if row.offload { "on" } else { "off" },
-                row.packet_ns,
-                row.packets_per_second,
-                row.times_baseline,
-                100.0 * row.packets_received as f64 / row.packets_sent as f64,
-            )?;
-        }
-        Ok(())
     }
 }
 
@@ -249,12 +223,12 @@ mod tests {
         }
         let table = measure(Duration::ZERO);
         let Transports::Measured(rows) = &table else {
-            panic!("{table}");
+            panic!("{table:?}");
         };
         let names: Vec<_> = rows.iter().map(|row| row.name).collect();
         assert_eq!(names, ["send", "plain", "uring", "xdp (copy)"].repeat(2));
         for row in rows {
-            assert_eq!(row.packets_received, row.packets_sent, "{table}");
+            assert_eq!(row.packets_received, row.packets_sent, "{table:?}");
         }
     }
 }

@@ -6,7 +6,7 @@ use rekey_keytree::study::Group;
 use rekey_keytree::{Change, Scheme, Slot, Touch};
 
 use super::count::new_keys;
-use super::table::Table;
+use crate::table::Table;
 
 pub const HEIGHT: u8 = 16;
 /// How many members an epoch replaces. A replacement is two changes.

@@ -6,7 +6,6 @@ mod count;
 mod plots;
 mod published;
 mod security;
-mod table;
 mod tables;
 
 use std::path::PathBuf;
@@ -25,11 +24,7 @@ pub struct Args {
 }
 
 pub fn run(args: &Args) -> Result<String, Failure> {
-    if let Some(folder) = &args.plots {
-        std::fs::create_dir_all(folder).map_err(|error| {
-            Failure::Input(format!("cannot use {folder:?} for the plots: {error}"))
-        })?;
-    }
+    crate::figure::prepare(args.plots.as_deref())?;
     let costs = Costs::count();
     let batches = std::cell::LazyCell::new(batches::count);
     if let Some(folder) = &args.plots {

@@ -4,9 +4,9 @@ use rekey_keytree::Scheme;
 use rekey_keytree::audit::Coalition;
 
 use super::published::TABLE_3_3;
-use super::table::{Table, beside};
 use crate::Failure;
 use crate::audit::{Case, random};
+use crate::table::{Table, beside};
 
 const TRACES: usize = 200;
 const COALITIONS: [Coalition; 3] = [Coalition::Leavers, Coalition::Joiners, Coalition::Outsiders];

@@ -4,7 +4,7 @@ use rekey_keytree::Scheme;
 
 use super::count::{Cost, Costs, HEIGHTS};
 use super::published::{self, Formula, LISTED_HEIGHTS, Row};
-use super::table::{Table, beside};
+use crate::table::{Table, beside};
 
 /// One thing that a table counts.
 pub type Measure = (&'static str, fn(Cost) -> usize);

@@ -42,6 +42,15 @@ pub fn beside(measured: impl Display, published: impl Display, agree: bool) -> S
     format!("{measured} / {published}{}", if agree { "" } else { " ≠" })
 }
 
+/// A measurement, to three significant figures or as a whole number.
+pub fn figures(value: f64) -> String {
+    let decimals = [100.0, 10.0, 1.0]
+        .iter()
+        .take_while(|&&limit| value < limit)
+        .count();
+    format!("{value:.decimals$}")
+}
+
 fn texts(cells: impl IntoIterator<Item: Display>) -> impl Iterator<Item = String> {
     cells.into_iter().map(|cell| cell.to_string())
 }

@@ -7,3 +7,5 @@ mod model;
 mod names;
 mod packing;
 mod sealed;
+mod vectors;
+mod wireshark;

@@ -76,6 +76,10 @@ impl Liveness {
         behind.map_or(self.silent_at(), |behind| behind.min(self.silent_at()))
     }
 
+    pub fn is_behind(&self) -> bool {
+        self.behind_since.is_some()
+    }
+
     /// Whether nothing at all has come for too long.
     pub fn is_quiet(&self, now: Instant) -> bool {
         self.heard_at + self.patience() <= now

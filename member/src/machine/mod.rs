@@ -206,6 +206,11 @@ impl Machine {
         }
     }
 
+    /// Whether the gateway is known to have sent all of an epoch that the member has not reached.
+    pub fn is_behind(&self) -> bool {
+        self.liveness.is_behind()
+    }
+
     pub fn is_evicted(&self) -> bool {
         self.evicted
     }

@@ -3,9 +3,22 @@
 mod catch_up;
 mod credential;
 mod enrol;
+#[path = "../../../fuzz/checks/wire.rs"]
+mod fuzz_checks;
 mod model;
 mod names;
 mod packing;
 mod sealed;
+#[path = "../../../fuzz/checks/seeds.rs"]
+mod seeds;
 mod vectors;
 mod wireshark;
+
+#[test]
+fn fuzz_seeds_break_nothing() {
+    seeds::replay("credential", fuzz_checks::credential);
+    seeds::replay("datagram", fuzz_checks::datagram);
+    seeds::replay("enrolment", fuzz_checks::enrolment);
+    seeds::replay("name", fuzz_checks::name);
+    seeds::replay("sealed", fuzz_checks::sealed);
+}

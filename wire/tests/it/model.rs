@@ -11,6 +11,7 @@ use rekey_crypto::{GroupKey, Kernel, Salt, Secret};
 use rekey_keytree::{
     Change, Epoch, Geometry, RealKeys, Records, Scheme, Shape, Slot, Touch, Tree, Workbench,
 };
+use rekey_wire::sealed::{Header, SenderId, SenderKey};
 use rekey_wire::{
     EpochInfo, GroupId, Heartbeat, Layout, Packer, PublicKey, Remainder, Signer, Standing, Timing,
     Welcome, catch_up,
@@ -18,6 +19,7 @@ use rekey_wire::{
 
 pub const GROUP: GroupId = GroupId(0x0123_4567_89ab_cdef);
 pub const SIGNING_SEED: [u8; 32] = [0x5e; 32];
+pub const SENDER: SenderId = SenderId([0x1d; 16]);
 pub const TIMING: Timing = Timing {
     activation: Duration::from_millis(250),
     grace: Duration::from_secs(5),
@@ -211,7 +213,7 @@ impl Gateway {
             lane_address: "239.255.77.2:7700".parse().unwrap(),
             data_address: "[ff15::7701]:7701".parse().unwrap(),
             timing: self.timing,
-            sender_id: [0x1d; 16],
+            sender_id: SENDER.0,
         }
     }
 
@@ -223,6 +225,19 @@ impl Gateway {
             time_ms,
         }
         .sign(&self.signer)
+    }
+
+    /// The fifth datagram of the sender that [`Self::welcome`] names.
+    pub fn seal(&self, payload: &[u8]) -> Vec<u8> {
+        let header = Header {
+            group: self.info.group,
+            epoch: self.info.epoch,
+            sender: SENDER,
+            sequence: 4,
+        };
+        SenderKey::derive(self.key.as_ref().unwrap(), SENDER)
+            .seal(header, payload)
+            .unwrap()
     }
 
     pub fn catch_up(&self, datagram: &[u8]) -> Vec<u8> {

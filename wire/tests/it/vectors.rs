@@ -19,7 +19,9 @@ const SLOT: u32 = 2;
 
 /// What the member in [`SLOT`] holds, or null once it is evicted.
 fn keys(standing: Option<Standing>) -> Value {
-    let Some(standing) = standing else { return Value::Null };
+    let Some(standing) = standing else {
+        return Value::Null;
+    };
     let (key, mut exported) = (standing.group_key(GROUP), [0; 32]);
     key.export(b"example", &mut exported).unwrap();
     json!({
@@ -50,7 +52,10 @@ fn stories() -> Vec<Value> {
         let epochs = vec![
             ("slot 7 joins, in the other half", vec![(7, Join)]),
             ("slot 5 leaves, in the other half", vec![(5, Leave)]),
-            ("slot 0 is replaced, in the member's half", vec![(0, Replace)]),
+            (
+                "slot 0 is replaced, in the member's half",
+                vec![(0, Replace)],
+            ),
             ("the member's sibling leaves", vec![(3, Leave)]),
             ("a new sibling joins", vec![(3, Join)]),
             ("the tree grows", vec![(5, Join), (8, Join), (9, Join)]),
@@ -58,18 +63,36 @@ fn stories() -> Vec<Value> {
             ("the tree shrinks", vec![(8, Leave), (9, Leave)]),
             ("the member is evicted", vec![(SLOT, Leave)]),
         ];
-        story(scheme.name(), Gateway::new(scheme, Geometry::default(), layout, 7), epochs)
+        story(
+            scheme.name(),
+            Gateway::new(scheme, Geometry::default(), layout, 7),
+            epochs,
+        )
     };
     let striped = Gateway::new(Scheme::Lkh, Geometry::new(7, 2).unwrap(), layout, 256);
     let changes = (4..110).chain([200]).map(|slot| (slot, Replace)).collect();
-    let striped = story("lkh with stripes", striped, vec![("stripe 0 has a stream and stripe 1 is loose", changes)]);
-    Scheme::SERVED.into_iter().map(of_scheme).chain([striped]).collect()
+    let striped = story(
+        "lkh with stripes",
+        striped,
+        vec![("stripe 0 has a stream and stripe 1 is loose", changes)],
+    );
+    Scheme::SERVED
+        .into_iter()
+        .map(of_scheme)
+        .chain([striped])
+        .collect()
 }
 
 /// A reply has a random nonce, so the `recorded` one is kept for as long as it opens.
 fn catch_up(gateway: &mut Gateway, recorded: &Value) -> Value {
     let held = gateway.standing(SLOT).unwrap();
-    let query = Query::new(GROUP, held.epoch, &held.keyring, held.keyring.height(), [0xa5; 16]);
+    let query = Query::new(
+        GROUP,
+        held.epoch,
+        &held.keyring,
+        held.keyring.height(),
+        [0xa5; 16],
+    );
     gateway.apply([(0, Touch::Replace)]);
     gateway.key_age = Duration::from_millis(1500);
     let current = keys(gateway.standing(SLOT));
@@ -78,7 +101,9 @@ fn catch_up(gateway: &mut Gateway, recorded: &Value) -> Value {
         _ => false,
     };
     let recorded = recorded.as_str().and_then(|reply| hex::decode(reply).ok());
-    let reply = recorded.filter(opens).unwrap_or_else(|| gateway.catch_up(query.datagram()));
+    let reply = recorded
+        .filter(opens)
+        .unwrap_or_else(|| gateway.catch_up(query.datagram()));
     gateway.apply([(SLOT, Touch::Leave)]);
     json!({
         "individual_key": hex(held.keyring.individual().expose()),
@@ -94,13 +119,24 @@ fn the_published_vectors_are_what_is_sent() {
     let published = fs::read_to_string(FILE).unwrap_or_default();
     let published: Value = serde_json::from_str(&published).unwrap_or_default();
     let mut gateway = Gateway::new(Scheme::Lkh, Geometry::default(), Layout::default(), 7);
-    let request = |action| hex(Request { group: "feed".parse().unwrap(), action }.encode());
-    let held = Held { group: GROUP, generation: 1, epoch: gateway.info.epoch };
+    let request = |action| {
+        hex(Request {
+            group: "feed".parse().unwrap(),
+            action,
+        }
+        .encode())
+    };
+    let held = Held {
+        group: GROUP,
+        generation: 1,
+        epoch: gateway.info.epoch,
+    };
     let vectors = json!({
         "signing_seed": hex(SIGNING_SEED),
         "public_key": hex(gateway.public_key().0),
         "enrolment": { "join": request(Action::Join), "resume": request(Action::Resume(held)), "leave": request(Action::Leave) },
         "heartbeat": hex(gateway.heartbeat(gateway.info.epoch, 1_800_000_000_000)),
+        "sealed": hex(gateway.seal(b"hello, group")),
         "catch_up": catch_up(&mut gateway, &published["catch_up"]["reply"]),
         "stories": stories(),
     });

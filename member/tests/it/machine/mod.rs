@@ -3,7 +3,16 @@
 mod bad_input;
 mod eviction;
 mod following;
+#[path = "../../../../fuzz/checks/machine.rs"]
+mod fuzz_checks;
 #[path = "../../../../wire/tests/it/model.rs"]
 mod model;
 mod recovery;
+#[path = "../../../../fuzz/checks/seeds.rs"]
+mod seeds;
 mod world;
+
+#[test]
+fn fuzz_seeds_break_nothing() {
+    seeds::replay("machine", fuzz_checks::machine);
+}

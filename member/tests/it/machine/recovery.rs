@@ -171,7 +171,10 @@ fn a_member_that_was_added_anew_while_away_enrols_and_follows_its_new_keys() {
 fn epochs_that_jump_far_ahead_are_reached_by_catch_up() {
     let mut world = World::with(small_gateway(), [3], Settings::default());
     world.gateway.info.epoch = Epoch(1 << 40);
-    world.churn(1, ms(400));
+    world.churn(1, ms(0));
+    assert!(world.members[0].machine.is_behind());
+    world.run(ms(400));
+    assert!(!world.members[0].machine.is_behind());
     assert_eq!(
         (world.in_step(), world.members[0].keys(Via::CatchUp)),
         (1, 1)

@@ -125,6 +125,7 @@ impl Driver {
             self.act(event, &mut state, now);
         }
         state.counters = *self.machine.counters();
+        state.behind = self.machine.is_behind();
         state.chain.prune(now);
         if state.ended.is_some() && !self.faults.try_after_eviction {
             return None;

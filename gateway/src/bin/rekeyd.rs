@@ -1,0 +1,7 @@
+//! The `rekeyd` program.
+
+#![forbid(unsafe_code)]
+
+fn main() -> std::process::ExitCode {
+    rekeyd::cli::rekeyd()
+}

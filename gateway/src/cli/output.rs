@@ -1,0 +1,197 @@
+//! What the programs print to stdout: results for people, or as JSON.
+
+use std::collections::BTreeMap;
+use std::io::{self, BufWriter, Write};
+
+use serde::Serialize;
+
+use crate::admin::{Group, Outcome, Sent, Status};
+use crate::failure::Failure;
+use crate::text::one_line;
+
+/// A reader that has seen enough, such as `head`, is no failure.
+pub fn print(write: impl FnOnce(&mut dyn Write) -> io::Result<()>) -> Result<(), Failure> {
+    let mut out = BufWriter::new(io::stdout().lock());
+    match write(&mut out).and_then(|()| out.flush()) {
+        Err(cause) if cause.kind() != io::ErrorKind::BrokenPipe => {
+            Err(Failure::failed(format!("cannot write the result: {cause}")))
+        }
+        _ => Ok(()),
+    }
+}
+
+#[derive(Clone, Copy)]
+pub struct Output {
+    pub json: bool,
+}
+
+impl Output {
+    pub fn show<T: Serialize>(
+        self,
+        result: &T,
+        as_text: impl FnOnce(&T, &mut dyn Write) -> io::Result<()>,
+    ) -> Result<(), Failure> {
+        print(|out| {
+            if !self.json {
+                return as_text(result, out);
+            }
+            serde_json::to_writer(&mut *out, result)?;
+            writeln!(out)
+        })
+    }
+}
+
+/// What `member add`, `evict` and `import` did.
+#[derive(Default, Serialize)]
+pub struct Report<'a> {
+    pub epoch: u64,
+    pub counts: BTreeMap<Outcome, usize>,
+    pub names: Vec<Fate<'a>>,
+}
+
+#[derive(Serialize)]
+pub struct Fate<'a> {
+    pub name: &'a str,
+    pub outcome: Outcome,
+}
+
+pub fn each_name(report: &Report<'_>, out: &mut dyn Write) -> io::Result<()> {
+    for Fate { name, outcome } in &report.names {
+        writeln!(out, "{name}: {}", words(*outcome))?;
+    }
+    writeln!(out, "epoch {}", report.epoch)
+}
+
+pub fn counts(report: &Report<'_>, out: &mut dyn Write) -> io::Result<()> {
+    for (&outcome, count) in &report.counts {
+        writeln!(out, "{}: {count}", words(outcome))?;
+    }
+    writeln!(out, "epoch {}", report.epoch)
+}
+
+pub fn lines(names: &[impl AsRef<str>], out: &mut dyn Write) -> io::Result<()> {
+    names
+        .iter()
+        .try_for_each(|name| writeln!(out, "{}", name.as_ref()))
+}
+
+pub fn status(status: &Status, out: &mut dyn Write) -> io::Result<()> {
+    let uptime = humantime::format_duration(std::time::Duration::from_secs(status.uptime_seconds));
+    let credentials = if status.can_issue {
+        "issued here"
+    } else {
+        "issued by your own CA"
+    };
+    fields(
+        out,
+        [
+            ("health", status.problem.clone().unwrap_or("ok".to_owned())),
+            ("version", status.version.clone()),
+            ("uptime", uptime.to_string()),
+            ("groups", status.groups.to_string()),
+            ("members", status.members.to_string()),
+            ("revocations", status.revocations.to_string()),
+            (
+                "waiting",
+                format!("{} changes, {} epochs", status.queued, status.unsent_epochs),
+            ),
+            ("sent", sent(&status.sent)),
+            ("shards", status.shards.to_string()),
+            ("kernel", status.kernel.clone()),
+            (
+                "transport",
+                format!("{} on {}", status.transport, status.interface),
+            ),
+            ("enrolment", status.enrolment.join(", ")),
+            ("credentials", credentials.to_owned()),
+            (
+                "certificate",
+                format!("valid until {}", status.certificate_expires),
+            ),
+        ],
+    )
+}
+
+pub fn group(group: &Group, out: &mut dyn Write) -> io::Result<()> {
+    fields(
+        out,
+        [
+            ("name", group.name.clone()),
+            ("id", group.id.clone()),
+            ("scheme", group.scheme.clone()),
+            ("access", access(group).to_owned()),
+            ("epoch", group.epoch.to_string()),
+            ("members", group.members.to_string()),
+            (
+                "fingerprint",
+                group
+                    .fingerprint
+                    .clone()
+                    .unwrap_or("none (no members)".to_owned()),
+            ),
+            (
+                "key age",
+                format!("{:.1} s", group.key_age_ms as f64 / 1000.0),
+            ),
+            ("sent", sent(&group.sent)),
+        ],
+    )
+}
+
+pub fn groups(groups: &[Group], out: &mut dyn Write) -> io::Result<()> {
+    let width = groups
+        .iter()
+        .map(|group| group.name.len())
+        .fold("NAME".len(), usize::max);
+    writeln!(
+        out,
+        "{:width$}  {:9}  {:6}  {:>10}  {:>10}",
+        "NAME", "SCHEME", "ACCESS", "MEMBERS", "EPOCH"
+    )?;
+    groups.iter().try_for_each(|group| {
+        let Group {
+            name,
+            scheme,
+            members,
+            epoch,
+            ..
+        } = group;
+        writeln!(
+            out,
+            "{name:width$}  {scheme:9}  {:6}  {members:>10}  {epoch:>10}",
+            access(group)
+        )
+    })
+}
+
+fn fields<const N: usize>(out: &mut dyn Write, fields: [(&str, String); N]) -> io::Result<()> {
+    fields
+        .iter()
+        .try_for_each(|(label, value)| writeln!(out, "{label:13}{}", one_line(value)))
+}
+
+fn sent(
+    Sent {
+        epochs,
+        changes,
+        wraps,
+        packets,
+        bytes,
+    }: &Sent,
+) -> String {
+    format!("{epochs} epochs, {changes} changes, {wraps} wraps, {packets} packets, {bytes} bytes")
+}
+
+fn access(group: &Group) -> &'static str {
+    if group.open { "open" } else { "closed" }
+}
+
+fn words(outcome: Outcome) -> &'static str {
+    match outcome {
+        Outcome::Added => "added",
+        Outcome::AlreadyMember => "already a member",
+        Outcome::Evicted => "evicted",
+        Outcome::NotAMember => "not a member",
+        Outcome::GroupFull => "not added, since the group is full",
+    }
+}

@@ -1,0 +1,257 @@
+//! Carries out the commands of `rekeyctl`.
+
+use std::fs::File;
+use std::io;
+use std::path::Path;
+use std::time::Duration;
+
+use clap::CommandFactory;
+use rekey_wire::{Credential, GroupName, MemberName};
+use serde_json::json;
+
+use super::generate::generate;
+use super::output::{self, Fate, Output, Report, print};
+use super::rekeyctl_args::{Args, Command, CredentialCommand, GroupCommand, Import, MemberCommand};
+use crate::admin::{Client, ClientError, MAX_NAMES, Outcome, Role};
+use crate::failure::Failure;
+use crate::files::{self, NewFile};
+use crate::import::{self, Layout};
+use crate::store::backup::Target;
+
+const MAX_IMPORT_BYTES: u64 = 1 << 30;
+
+pub fn run(args: Args) -> Result<(), Failure> {
+    let runtime = tokio::runtime::Builder::new_current_thread()
+        .enable_all()
+        .build()
+        .map_err(Failure::failed)?;
+    let output = Output { json: args.json };
+    runtime.block_on(async {
+        match &args.command {
+            Command::Status => output.show(&client(&args)?.status().await?, output::status),
+            Command::Group(command) => group(command, &client(&args)?, output).await,
+            Command::Member(command) => member(command, &args, output).await,
+            Command::Credential(command) => credential(command, &client(&args)?, output).await,
+            Command::Backup { file } => backup(&client(&args)?, file, output).await,
+            Command::Generate { artefact } => {
+                print(|out| generate(*artefact, Args::command(), out))
+            }
+        }
+    })
+}
+
+impl From<ClientError> for Failure {
+    fn from(error: ClientError) -> Self {
+        match &error {
+            ClientError::Input(_) => Self::input(error),
+            ClientError::Refused { code, .. } if code == "bad_request" || code == "too_large" => {
+                Self::input(error)
+            }
+            _ => Self::failed(error),
+        }
+    }
+}
+
+fn client(args: &Args) -> Result<Client, Failure> {
+    match (&args.credential, &args.socket) {
+        (Some(path), _) => {
+            let file = File::open(path).map_err(|cause| in_file(path, cause))?;
+            Ok(Client::remote(
+                Credential::read(file).map_err(|cause| in_file(path, cause))?,
+            ))
+        }
+        (None, Some(socket)) => Ok(Client::local(socket.clone())),
+        (None, None) => Ok(Client::from_config(&args.config)?),
+    }
+}
+
+async fn group(command: &GroupCommand, client: &Client, output: Output) -> Result<(), Failure> {
+    match command {
+        GroupCommand::Create {
+            group,
+            scheme,
+            open,
+        } => output.show(
+            &client.create_group(group, *scheme, *open).await?,
+            output::group,
+        ),
+        GroupCommand::Show { group } => output.show(&client.group(group).await?, output::group),
+        GroupCommand::Rotate { group } => output.show(&client.rotate(group).await?, output::group),
+        GroupCommand::List => output.show(&client.groups().await?, |groups, out| {
+            output::groups(groups, out)
+        }),
+        GroupCommand::Delete { group } => {
+            client.delete_group(group).await?;
+            output.show(&json!({ "deleted": group.as_str() }), |_, out| {
+                writeln!(out, "deleted group {group}")
+            })
+        }
+    }
+}
+
+async fn member(command: &MemberCommand, args: &Args, output: Output) -> Result<(), Failure> {
+    let imported;
+    let (group, names, evict) = match command {
+        MemberCommand::Add(named) => (&named.group, &named.names, false),
+        MemberCommand::Evict(named) => (&named.group, &named.names, true),
+        MemberCommand::List { group } => {
+            return output.show(&client(args)?.members(group).await?, |names, out| {
+                output::lines(names, out)
+            });
+        }
+        MemberCommand::Import(flags) => {
+            imported = read_names(flags)?;
+            if flags.dry_run {
+                let names: Vec<_> = imported.iter().map(MemberName::as_str).collect();
+                return output.show(&names, |names, out| output::lines(names, out));
+            }
+            (&flags.group, &imported, flags.evict)
+        }
+    };
+    let report = change(&client(args)?, group, names, evict).await?;
+    let is_import = matches!(command, MemberCommand::Import(_));
+    output.show(
+        &report,
+        if is_import {
+            output::counts
+        } else {
+            output::each_name
+        },
+    )?;
+    match report.counts.get(&Outcome::GroupFull) {
+        Some(count) => Err(Failure::failed(format!(
+            "group {group} is full, so {count} names were not added"
+        ))),
+        None => Ok(()),
+    }
+}
+
+/// Makes as many calls as the number of names needs.
+async fn change<'a>(
+    client: &Client,
+    group: &GroupName,
+    names: &'a [MemberName],
+    evict: bool,
+) -> Result<Report<'a>, Failure> {
+    let mut report = Report::default();
+    for part in names.chunks(MAX_NAMES) {
+        let (evictions, additions) = part.split_at(if evict { part.len() } else { 0 });
+        let changed = client.change(group, evictions, additions).await.map_err(
+            |cause| match report.names.len() {
+                0 => cause.into(),
+                done => Failure::failed(format!(
+                    "{cause} (the first {done} names were done; it is safe to repeat the command)"
+                )),
+            },
+        )?;
+        report.epoch = changed.epoch;
+        for (name, outcome) in part
+            .iter()
+            .zip(changed.evict.into_iter().chain(changed.add))
+        {
+            *report.counts.entry(outcome).or_default() += 1;
+            report.names.push(Fate {
+                name: name.as_str(),
+                outcome,
+            });
+        }
+    }
+    Ok(report)
+}
+
+fn read_names(flags: &Import) -> Result<Vec<MemberName>, Failure> {
+    let (path, bytes) = if flags.file == Path::new("-") {
+        (
+            Path::new("standard input"),
+            files::read_into(Vec::new(), io::stdin(), MAX_IMPORT_BYTES),
+        )
+    } else {
+        (&*flags.file, files::read(&flags.file, MAX_IMPORT_BYTES))
+    };
+    let layout = match &flags.column {
+        Some(header) => Layout::Column(header),
+        None if flags.verbatim => Layout::Verbatim,
+        None => Layout::List,
+    };
+    import::parse(&bytes.map_err(|cause| in_file(path, cause))?, layout).map_err(|error| {
+        Failure::input(format!(
+            "{}:{}: {}; nothing was imported",
+            path.display(),
+            error.line,
+            error.cause
+        ))
+    })
+}
+
+async fn credential(
+    command: &CredentialCommand,
+    client: &Client,
+    output: Output,
+) -> Result<(), Failure> {
+    match command {
+        CredentialCommand::Issue {
+            name,
+            out,
+            admin,
+            lifetime,
+        } => {
+            let role = if *admin { Role::Admin } else { Role::Member };
+            issue(client, name, role, *lifetime, out, output).await
+        }
+        CredentialCommand::Revoke { name } => {
+            client.revoke(name).await?;
+            let done = json!({ "revoked": name.as_str() });
+            output.show(&done, |_, out| {
+                writeln!(
+                    out,
+                    "{name}: credentials revoked, and evicted from every group"
+                )
+            })
+        }
+    }
+}
+
+async fn issue(
+    client: &Client,
+    name: &MemberName,
+    role: Role,
+    lifetime: Option<Duration>,
+    path: &Path,
+    output: Output,
+) -> Result<(), Failure> {
+    // First, so that no credential is issued that has nowhere to go.
+    let file = (path != Path::new("-")).then(|| NewFile::create(path));
+    let file = file.transpose().map_err(|cause| in_file(path, cause))?;
+    let issued = client.issue(name, role, lifetime).await?;
+    let (text, expires) = (issued.credential.to_text(), issued.expires);
+    let mut done = json!({ "name": name.as_str(), "role": role, "expires": expires });
+    let Some(file) = file else {
+        done["credential"] = text.as_str().into();
+        return output.show(&done, |_, out| out.write_all(text.as_bytes()));
+    };
+    file.finish(text.as_bytes())
+        .map_err(|cause| Failure::failed(format!("cannot write {}: {cause}", path.display())))?;
+    done["file"] = path.to_string_lossy().into();
+    output.show(&done, |_, out| {
+        writeln!(
+            out,
+            "wrote {}: {} credential for {name}, valid until {expires}",
+            path.display(),
+            role.name()
+        )
+    })
+}
+
+async fn backup(client: &Client, path: &Path, output: Output) -> Result<(), Failure> {
+    let mut target = Target::create(path)?;
+    client.backup(&mut target).await?;
+    let bytes = target.finish()?;
+    let done = json!({ "file": path.to_string_lossy(), "bytes": bytes });
+    output.show(&done, |_, out| {
+        writeln!(out, "wrote {}: {bytes} bytes", path.display())
+    })
+}
+
+fn in_file(path: &Path, cause: impl std::fmt::Display) -> Failure {
+    Failure::input(format!("{}: {cause}", path.display()))
+}

@@ -1,0 +1,155 @@
+//! The command line of `rekeyctl`.
+
+use std::path::PathBuf;
+use std::time::Duration;
+
+use clap::{Parser, Subcommand};
+use rekey_keytree::Scheme;
+use rekey_wire::{GroupName, MemberName};
+
+use super::DEFAULT_CONFIG;
+use super::generate::Artefact;
+use crate::pki::check_lifetime;
+
+/// Control a rekeyd gateway
+///
+/// Reaches the gateway on this machine through the Unix socket that its config names, or any
+/// gateway over TLS with an admin credential. A change is durable by the time it is reported.
+#[derive(Debug, Parser)]
+#[command(
+    name = "rekeyctl",
+    version,
+    after_help = "Exit codes: 0 done, 1 failed, 2 wrong usage or input."
+)]
+pub struct Args {
+    /// The config of the gateway on this machine
+    #[arg(long, global = true, value_name = "FILE", env = "REKEYD_CONFIG", default_value = DEFAULT_CONFIG)]
+    pub config: PathBuf,
+    /// Use this Unix socket, and read no config
+    #[arg(long, global = true, value_name = "PATH")]
+    pub socket: Option<PathBuf>,
+    /// Reach the gateway over TLS with this admin credential, and read no config
+    #[arg(long, global = true, value_name = "FILE", conflicts_with = "socket")]
+    pub credential: Option<PathBuf>,
+    /// Print the result as JSON
+    #[arg(long, global = true)]
+    pub json: bool,
+    #[command(subcommand)]
+    pub command: Command,
+}
+
+#[derive(Debug, Subcommand)]
+pub enum Command {
+    /// Show the gateway's health and totals
+    Status,
+    /// Create, show, rotate, delete and list groups
+    #[command(subcommand)]
+    Group(GroupCommand),
+    /// Add, evict, import and list a group's members
+    #[command(subcommand)]
+    Member(MemberCommand),
+    /// Issue and revoke credentials
+    #[command(subcommand)]
+    Credential(CredentialCommand),
+    /// Write a copy of all groups and revocations, encrypted under the master key
+    Backup {
+        /// An earlier backup there is replaced, once the new one is whole
+        file: PathBuf,
+    },
+    /// Print the man page or a shell's completions
+    #[command(hide = true)]
+    Generate { artefact: Artefact },
+}
+
+#[derive(Debug, Subcommand)]
+pub enum GroupCommand {
+    /// Create a group with no members
+    Create {
+        group: GroupName,
+        /// lkh, oft or lkh-chain [default: lkh]
+        #[arg(long, value_name = "S", default_value = "lkh", hide_default_value = true, value_parser = scheme)]
+        scheme: Scheme,
+        /// Let any member's credential join by itself
+        #[arg(long)]
+        open: bool,
+    },
+    /// Show a group's epoch, size and key fingerprint
+    Show { group: GroupName },
+    /// Replace the group key now
+    Rotate { group: GroupName },
+    /// Delete a group, with its members and keys
+    Delete { group: GroupName },
+    /// List the groups
+    List,
+}
+
+#[derive(Debug, Subcommand)]
+pub enum MemberCommand {
+    /// Add names, in one epoch
+    Add(Named),
+    /// Evict names, in one epoch. They stay out until they are added again
+    Evict(Named),
+    /// Add the names in a file: one a line, or a column of a CSV file
+    Import(Import),
+    /// Print the members' names, one a line
+    List { group: GroupName },
+}
+
+#[derive(Debug, clap::Args)]
+pub struct Named {
+    pub group: GroupName,
+    #[arg(required = true, value_name = "NAME", value_parser = MemberName::normalised)]
+    pub names: Vec<MemberName>,
+}
+
+#[derive(Debug, clap::Args)]
+pub struct Import {
+    pub group: GroupName,
+    /// UTF-8 or UTF-16 text; - for standard input
+    pub file: PathBuf,
+    /// Read CSV, and take the column under this header
+    #[arg(long, value_name = "HEADER")]
+    pub column: Option<String>,
+    /// Take each line for a name, even if it looks like a header, a comment or CSV
+    #[arg(long, conflicts_with = "column")]
+    pub verbatim: bool,
+    /// Evict the names instead of adding them
+    #[arg(long)]
+    pub evict: bool,
+    /// Print the names that were read, and change nothing
+    #[arg(long)]
+    pub dry_run: bool,
+}
+
+#[derive(Debug, Subcommand)]
+pub enum CredentialCommand {
+    /// Write the one file that a member needs to enrol. This adds the name to no group
+    Issue {
+        #[arg(value_parser = MemberName::normalised)]
+        name: MemberName,
+        /// The file to make, with mode 600; - for standard output. It is never overwritten
+        #[arg(long, value_name = "FILE")]
+        out: PathBuf,
+        /// Make it for `rekeyctl --credential`, and not for a member
+        #[arg(long)]
+        admin: bool,
+        /// How long it is valid, such as 90d [default: pki.credential_lifetime]
+        #[arg(long, value_name = "TIME", value_parser = lifetime)]
+        lifetime: Option<Duration>,
+    },
+    /// Void every credential issued to a name so far, and evict it from every group
+    Revoke {
+        #[arg(value_parser = MemberName::normalised)]
+        name: MemberName,
+    },
+}
+
+fn scheme(name: &str) -> Result<Scheme, rekey_keytree::SchemeError> {
+    name.parse().and_then(Scheme::served)
+}
+
+fn lifetime(text: &str) -> Result<Duration, String> {
+    humantime::parse_duration(text)
+        .map_err(|cause| cause.to_string())
+        .and_then(check_lifetime)
+}

@@ -1,0 +1,74 @@
+//! Carries out the commands of `rekeyd`.
+
+use std::io::Write;
+use std::path::Path;
+
+use clap::CommandFactory;
+use rekey_transport::Interface;
+
+use super::generate::generate;
+use super::output::print;
+use super::rekeyd_args::{Args, Command};
+use crate::config::Config;
+use crate::daemon::{self, Setup};
+use crate::failure::Failure;
+use crate::init::init;
+use crate::store::backup;
+use crate::text::one_line;
+
+pub fn run(args: Args) -> Result<(), Failure> {
+    match args.command {
+        Command::Init(flags) => {
+            let file = init(&flags.dir, flags.choices())?;
+            print(|out| {
+                writeln!(
+                    out,
+                    "wrote {}, with keys and an empty store beside it",
+                    file.display()
+                )?;
+                writeln!(
+                    out,
+                    "keep a copy of the .key files: a backup is of no use without them"
+                )
+            })
+        }
+        Command::Check => check(&args.config),
+        Command::Run => daemon::run(&args.config),
+        Command::Restore { file } => restore(&args.config, &file),
+        Command::Generate { artefact } => print(|out| generate(artefact, Args::command(), out)),
+    }
+}
+
+fn check(file: &Path) -> Result<(), Failure> {
+    let setup = Setup::load(file)?;
+    let config = &setup.config;
+    let mut warnings = setup.warnings();
+    // Warnings only, since a service may be checked before its network and folders are there.
+    for (key, address) in config
+        .listeners()
+        .filter(|(_, address)| !address.ip().is_unspecified())
+    {
+        warnings.extend(
+            Interface::owning(address.ip())
+                .err()
+                .map(|cause| config.origin.describe(key, cause)),
+        );
+    }
+    if !config.state.is_dir() {
+        warnings.push(config.origin.describe(
+            "store.folder",
+            format!("there is no folder {}", config.state.display()),
+        ));
+    }
+    for warning in warnings {
+        let _ = writeln!(std::io::stderr(), "rekeyd: warning: {}", one_line(&warning));
+    }
+    print(|out| writeln!(out, "{}: ok", file.display()))
+}
+
+fn restore(config: &Path, file: &Path) -> Result<(), Failure> {
+    rekey_transport::forbid_core_dumps().map_err(Failure::failed)?;
+    let config = Config::load(config)?;
+    let restored = backup::restore(file, &config.state, &config.read_master_key()?)?;
+    print(|out| writeln!(out, "{restored}"))
+}

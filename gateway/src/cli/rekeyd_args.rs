@@ -1,0 +1,102 @@
+//! The command line of `rekeyd`.
+
+use std::net::{IpAddr, SocketAddr};
+use std::path::PathBuf;
+
+use clap::{Parser, Subcommand};
+
+use super::DEFAULT_CONFIG;
+use super::generate::Artefact;
+use crate::config::address;
+use crate::init::Choices;
+
+/// A multicast rekey gateway
+///
+/// Keeps a secret key shared by the current members of each group, and by nobody else. SIGHUP
+/// reloads the config. SIGTERM finishes the epochs in hand and exits.
+#[derive(Debug, Parser)]
+#[command(
+    name = "rekeyd",
+    version,
+    after_help = "Exit codes: 0 done, 1 failed, 2 wrong usage or input."
+)]
+pub struct Args {
+    /// The gateway's config
+    #[arg(long, global = true, value_name = "FILE", env = "REKEYD_CONFIG", default_value = DEFAULT_CONFIG)]
+    pub config: PathBuf,
+    #[command(subcommand)]
+    pub command: Command,
+}
+
+#[derive(Debug, Subcommand)]
+pub enum Command {
+    /// Write a config, keys and an empty store into a folder
+    Init(Init),
+    /// Check the config, the files that it names and the interface
+    Check,
+    /// Run the gateway in the foreground
+    Run,
+    /// Replace the store with a backup, giving every group new keys. Stop the gateway first
+    Restore {
+        /// A file written by `rekeyctl backup` under the same master key
+        file: PathBuf,
+    },
+    /// Print the man page or a shell's completions
+    #[command(hide = true)]
+    Generate { artefact: Artefact },
+}
+
+#[derive(Debug, clap::Args)]
+pub struct Init {
+    /// The folder, made if need be. No file in it is overwritten
+    pub dir: PathBuf,
+    /// The interface to multicast on [default: lo]
+    #[arg(long, value_name = "NAME")]
+    interface: Option<String>,
+    /// Where members enrol and catch up; may be repeated [default: the interface's address, port 7700]
+    #[arg(long, value_name = "IP:PORT", value_parser = address::local)]
+    listen: Vec<SocketAddr>,
+    /// The address that goes into credentials, if not the one listened on; may be repeated
+    #[arg(long, value_name = "HOST:PORT", value_parser = address::remote)]
+    advertise: Vec<String>,
+    /// The first multicast address [default: 239.192.0.0]
+    #[arg(long, value_name = "IP", value_parser = multicast)]
+    multicast_address: Option<IpAddr>,
+    /// The port of rekey packets; members' data uses the next [default: 7701]
+    #[arg(long, value_name = "PORT", value_parser = clap::value_parser!(u16).range(1..65_535))]
+    multicast_port: Option<u16>,
+    /// Serve the admin API over TLS here too
+    #[arg(long, value_name = "IP:PORT", value_parser = address::local)]
+    admin_listen: Option<SocketAddr>,
+    /// Where metrics and health are served [default: 127.0.0.1:7704]
+    #[arg(long, value_name = "IP:PORT", value_parser = address::local)]
+    metrics_listen: Option<SocketAddr>,
+    /// Serve no metrics or health
+    #[arg(long, conflicts_with = "metrics_listen")]
+    no_metrics: bool,
+}
+
+impl Init {
+    pub fn choices(&self) -> Choices {
+        Choices {
+            listen: self.listen.clone(),
+            advertise: self.advertise.clone(),
+            interface: self.interface.clone(),
+            multicast_address: self.multicast_address,
+            multicast_port: self.multicast_port,
+            admin_listen: self.admin_listen,
+            metrics_listen: self
+                .metrics_listen
+                .map(|address| vec![address])
+                .or(self.no_metrics.then(Vec::new)),
+        }
+    }
+}
+
+fn multicast(text: &str) -> Result<IpAddr, String> {
+    let address = address::ip(text)?;
+    address
+        .is_multicast()
+        .then_some(address)
+        .ok_or_else(|| "it is not a multicast address".to_owned())
+}

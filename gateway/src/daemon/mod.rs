@@ -1,0 +1,239 @@
+//! `rekeyd run`: starts the engine and its servers, reloads on SIGHUP and stops on SIGTERM.
+
+mod logging;
+mod reload;
+mod setup;
+mod systemd;
+
+use std::io;
+use std::path::Path;
+use std::sync::Arc;
+use std::time::Duration;
+
+use prometheus::Registry;
+use rustix::fs::Mode;
+use rustix::process::{Resource, Rlimit, getrlimit, setrlimit, umask};
+use tokio::runtime::{Builder, Runtime};
+use tokio::signal::unix::{Signal, SignalKind, signal};
+
+use self::logging::Log;
+use self::reload::Reloader;
+pub use self::setup::Setup;
+use crate::admin::{AdminServer, SocketFile};
+use crate::catch_up::CatchUpServer;
+use crate::config::{Config, Key};
+use crate::engine;
+use crate::enrolment::EnrolmentServer;
+use crate::failure::Failure;
+use crate::monitor::MetricsServer;
+use crate::operations::Operations;
+use crate::serve::{self, Stop};
+use crate::store::Embedded;
+
+/// How long callers get to collect their answers once the engine has stopped.
+const FAREWELL: Duration = Duration::from_secs(5);
+/// For the store, the sender, the listeners and the metrics' connections.
+const OTHER_DESCRIPTORS: usize = 256;
+
+struct Signals {
+    terminate: Signal,
+    interrupt: Signal,
+    hang_up: Signal,
+}
+
+/// Returns once the gateway has stopped.
+pub fn run(file: &Path) -> Result<(), Failure> {
+    rekey_transport::forbid_core_dumps().map_err(Failure::failed)?;
+    umask(Mode::from_raw_mode(0o077));
+    let runtime = Builder::new_multi_thread()
+        .thread_name("serve")
+        .enable_all()
+        .build()
+        .map_err(Failure::failed)?;
+    // From here on a signal waits for the start to finish, rather than killing the process.
+    let signals = runtime
+        .block_on(async { Signals::catch() })
+        .map_err(Failure::failed)?;
+    let setup = Setup::load(file)?;
+    let log = Log::start(setup.config.log_level, setup.config.log_json);
+    setup
+        .warnings()
+        .iter()
+        .for_each(|warning| tracing::warn!("{warning}"));
+    let served = serve(setup, log, signals, &runtime);
+    runtime.shutdown_timeout(FAREWELL);
+    served
+}
+
+fn serve(setup: Setup, log: Log, mut signals: Signals, runtime: &Runtime) -> Result<(), Failure> {
+    let Setup {
+        config,
+        interface,
+        pki,
+        signer,
+        master_key,
+    } = setup;
+    let registry = Registry::new();
+    let unusable = |key| unusable(&config, key);
+
+    // First, since its lock is what keeps a second gateway away from this one's sockets.
+    let store = Embedded::open(&config.state, &master_key).map_err(Failure::failed)?;
+    let metrics =
+        MetricsServer::start(&config.metrics, &registry).map_err(unusable("metrics.listen"))?;
+    systemd::loading();
+    let reader = store.reader();
+    let running = engine::start(
+        config.engine.clone(),
+        signer.clone(),
+        Box::new(store),
+        &registry,
+    )
+    .map_err(Failure::failed)?;
+    let engine = running.engine();
+    engine
+        .load(&reader.view().map_err(Failure::failed)?)
+        .map_err(Failure::failed)?;
+
+    let operations = Arc::new(Operations::new(
+        engine.clone(),
+        reader,
+        pki,
+        interface.name.clone(),
+    ));
+    let (stopper, stop) = Stop::new();
+    let socket = runtime.block_on(listen(&config, &operations, &registry, stop))?;
+    let catch_up = CatchUpServer::start(
+        &config.enrolment.listen,
+        config.catch_up,
+        engine.clone(),
+        signer,
+        &registry,
+    )
+    .map_err(unusable("enrolment.listen"))?;
+    let status = runtime
+        .block_on(operations.status())
+        .map_err(Failure::failed)?;
+    metrics.set_ready(engine.clone());
+    let reporter = runtime.spawn(systemd::report(engine.clone()));
+    systemd::ready();
+    tracing::info!(
+        version = status.version,
+        groups = status.groups,
+        members = status.members,
+        enrolment = status.enrolment.join(" "),
+        interface = status.interface,
+        kernel = status.kernel,
+        transport = status.transport,
+        "ready"
+    );
+
+    let mut reloader = Reloader {
+        latest: config.origin.clone(),
+        started: &config,
+        interface,
+        engine,
+        operations,
+        catch_up: &catch_up,
+        log,
+    };
+    while runtime.block_on(signals.next_is_reload()) {
+        systemd::reloading();
+        reloader.reload();
+        systemd::ready();
+    }
+
+    tracing::info!("stopping");
+    reporter.abort();
+    systemd::stopping();
+    metrics.set_stopping();
+    stopper.send_replace(true);
+    drop(socket);
+    running.stop();
+    let _ = runtime.block_on(async { tokio::time::timeout(FAREWELL, stopper.closed()).await });
+    tracing::info!("stopped");
+    Ok(())
+}
+
+/// Starts the enrolment server and the admin API.
+async fn listen(
+    config: &Config,
+    operations: &Arc<Operations>,
+    registry: &Registry,
+    stop: Stop,
+) -> Result<SocketFile, Failure> {
+    let max_connections = affordable_connections(config.max_connections);
+    let enrolment = EnrolmentServer::new(
+        operations.clone(),
+        config.timeout,
+        max_connections,
+        registry,
+    )
+    .map_err(Failure::failed)?;
+    let admin =
+        AdminServer::new(operations.clone(), config.timeout, registry).map_err(Failure::failed)?;
+    for &address in &config.enrolment.listen {
+        let listener = serve::listen(address).map_err(unusable(config, "enrolment.listen"))?;
+        tokio::spawn(enrolment.clone().run(listener, stop.clone()));
+    }
+    for &address in &config.admin.listen {
+        let listener = serve::listen(address).map_err(unusable(config, "admin.listen"))?;
+        tokio::spawn(admin.clone().run_remote(listener, stop.clone()));
+    }
+    let path = &config.admin_socket;
+    let (socket, listener) = SocketFile::listen(path).await.map_err(|cause| {
+        Failure::Failed(config.origin.describe(
+            "admin.socket",
+            format!("cannot listen on {}: {cause}", path.display()),
+        ))
+    })?;
+    tokio::spawn(admin.run_local(listener, stop));
+    Ok(socket)
+}
+
+fn unusable(config: &Config, key: Key) -> impl Fn(io::Error) -> Failure {
+    move |cause| Failure::Failed(config.origin.describe(key, cause))
+}
+
+/// Raises the limit on open files, and keeps strangers from using up what the store needs.
+fn affordable_connections(wanted: usize) -> usize {
+    let maximum = getrlimit(Resource::Nofile).maximum;
+    let _ = setrlimit(
+        Resource::Nofile,
+        Rlimit {
+            current: maximum,
+            maximum,
+        },
+    );
+    let limit = getrlimit(Resource::Nofile)
+        .current
+        .map_or(usize::MAX, |limit| limit as usize);
+    let affordable = limit
+        .saturating_sub(AdminServer::DESCRIPTORS + OTHER_DESCRIPTORS)
+        .max(limit / 4);
+    if affordable < wanted {
+        tracing::warn!(
+            "enrolment.max_connections is lowered to {affordable}, since only {limit} files may be open"
+        );
+    }
+    wanted.min(affordable)
+}
+
+impl Signals {
+    fn catch() -> io::Result<Self> {
+        Ok(Self {
+            terminate: signal(SignalKind::terminate())?,
+            interrupt: signal(SignalKind::interrupt())?,
+            hang_up: signal(SignalKind::hangup())?,
+        })
+    }
+
+    /// Waits for a signal, and says whether it asks for a reload rather than a stop.
+    async fn next_is_reload(&mut self) -> bool {
+        tokio::select! {
+            biased;
+            _ = self.terminate.recv() => false,
+            _ = self.interrupt.recv() => false,
+            _ = self.hang_up.recv() => true,
+        }
+    }
+}

@@ -1,0 +1,109 @@
+//! A config together with the files and the interface that it names: all that `rekeyd check` checks.
+
+use std::os::unix::fs::PermissionsExt;
+use std::path::Path;
+use std::sync::Arc;
+use std::time::{Duration, SystemTime};
+
+use rekey_transport::Interface;
+use rekey_wire::Signer;
+
+use crate::admin::SocketFile;
+use crate::config::Config;
+use crate::failure::Failure;
+use crate::pki::{self, Pki};
+use crate::store::MasterKey;
+
+const WARN_BEFORE_EXPIRY: Duration = Duration::from_secs(30 * 86_400);
+
+pub struct Setup {
+    pub config: Config,
+    pub interface: Interface,
+    pub pki: Pki,
+    pub signer: Arc<Signer>,
+    pub master_key: MasterKey,
+}
+
+impl Setup {
+    /// Opens no socket and leaves the store alone, so it is safe beside a running gateway.
+    pub fn load(file: &Path) -> Result<Self, Failure> {
+        let config = Config::load(file)?;
+        let interface = config.check_network()?;
+        let socket = &config.admin_socket;
+        SocketFile::check(socket).map_err(|cause| {
+            config
+                .origin
+                .blame("admin.socket", format!("{}: {cause}", socket.display()))
+        })?;
+        Ok(Self {
+            pki: Pki::load(&config, config.advertised(&interface)?)?,
+            signer: Arc::new(pki::load_signer(&config)?),
+            master_key: config.read_master_key()?,
+            interface,
+            config,
+        })
+    }
+
+    /// What is allowed but probably not meant.
+    pub fn warnings(&self) -> Vec<String> {
+        let Self {
+            config,
+            interface,
+            pki,
+            ..
+        } = self;
+        let mut warnings = Vec::new();
+        let mut warn = |key, cause: &str| warnings.push(config.origin.describe(key, cause));
+        let reachable = config
+            .enrolment
+            .listen
+            .iter()
+            .any(|address| !address.ip().is_loopback());
+        if reachable && interface.is_loopback {
+            warn(
+                "multicast.interface",
+                "it is loopback, so members on other machines will enrol but hear no multicast",
+            );
+        } else if !reachable && !interface.is_loopback {
+            warn(
+                "enrolment.listen",
+                "it is loopback, so members on other machines cannot enrol",
+            );
+        }
+        if pki.expires < SystemTime::now() + WARN_BEFORE_EXPIRY {
+            let key = if config.pki.certificate.is_some() {
+                "pki.certificate"
+            } else {
+                "pki.ca"
+            };
+            warn(
+                key,
+                &format!(
+                    "it expires at {}",
+                    humantime::format_rfc3339_seconds(pki.expires)
+                ),
+            );
+        }
+        let secrets = [
+            ("pki.ca_key", config.pki.ca_key.as_ref()),
+            ("pki.key", config.pki.key.as_ref()),
+            ("pki.signing_key", Some(&config.signing_key)),
+            ("store.master_key", Some(&config.master_key)),
+        ];
+        for (key, path) in secrets
+            .into_iter()
+            .filter_map(|(key, path)| Some((key, path?)))
+        {
+            if path
+                .metadata()
+                .is_ok_and(|file| file.permissions().mode() & 0o004 != 0)
+            {
+                warn(
+                    key,
+                    &format!("every user may read {}; give it mode 600", path.display()),
+                );
+            }
+        }
+        warnings
+    }
+}

@@ -1,0 +1,235 @@
+//! The enrolment server: a member proves its name over TLS, makes one request and hangs up.
+
+use std::io;
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use prometheus::{
+    Histogram, HistogramOpts, IntCounterVec, IntGauge, Registry, exponential_buckets,
+};
+use rekey_wire::Refusal;
+use rekey_wire::enrol::{self, Action, Reply, Request};
+use tokio::io::{AsyncReadExt, AsyncWriteExt};
+use tokio::net::{TcpListener, TcpStream};
+use tokio::time::timeout;
+use tokio_rustls::server::TlsStream;
+
+use crate::operations::Operations;
+use crate::pki::Holder;
+use crate::serve::lobby::{Lobby, LobbyMetrics, Place, Stage};
+use crate::serve::throttle::Throttle;
+use crate::serve::tls::{self, Rejected};
+use crate::serve::{self, Stop, counters, registered};
+
+const REFUSALS: [(Refusal, &str); 10] = [
+    (Refusal::NoSuchGroup, "no_such_group"),
+    (Refusal::NotAMember, "not_a_member"),
+    (Refusal::Evicted, "evicted"),
+    (Refusal::Revoked, "revoked"),
+    (Refusal::WrongCredential, "wrong_credential"),
+    (Refusal::Busy, "busy"),
+    (Refusal::StoreUnavailable, "store_unavailable"),
+    (Refusal::NotServedHere, "not_served_here"),
+    (Refusal::BadRequest, "bad_request"),
+    (Refusal::BadVersion, "bad_version"),
+];
+
+pub struct EnrolmentServer {
+    operations: Arc<Operations>,
+    timeout: Duration,
+    lobby: Lobby,
+    granted: IntCounterVec,
+    refused: IntCounterVec,
+    seconds: Histogram,
+    log: Throttle,
+}
+
+/// A connection that has got as far as its request.
+struct Asked {
+    stream: TlsStream<TcpStream>,
+    holder: Result<Holder, String>,
+    request: Result<Request, Refusal>,
+}
+
+impl EnrolmentServer {
+    pub fn new(
+        operations: Arc<Operations>,
+        timeout: Duration,
+        max_connections: usize,
+        registry: &Registry,
+    ) -> io::Result<Arc<Self>> {
+        let reasons: Vec<_> = REFUSALS
+            .iter()
+            .map(|(_, label)| *label)
+            .chain(tls::REASONS)
+            .collect();
+        let refused = counters(
+            registry,
+            "rekeyd_enrolment_refusals_total",
+            "Enrolment connections that got nothing, by reason",
+            "reason",
+            &reasons,
+        )?;
+        let granted = counters(
+            registry,
+            "rekeyd_enrolments_total",
+            "Enrolment requests that were granted",
+            "action",
+            &["join", "resume", "leave"],
+        )?;
+        let open = IntGauge::new(
+            "rekeyd_enrolment_connections",
+            "Enrolment connections that are open",
+        );
+        let metrics = LobbyMetrics {
+            open: registered(registry, open.map_err(io::Error::other)?)?,
+            crowded_out: refused.with_label_values(&["crowded_out"]),
+        };
+        let seconds = exponential_buckets(0.001, 2.0, 14).and_then(|buckets| {
+            let options = HistogramOpts::new(
+                "rekeyd_enrolment_duration_seconds",
+                "Time from a connection to its granted request",
+            );
+            Histogram::with_opts(options.buckets(buckets))
+        });
+        Ok(Arc::new(Self {
+            operations,
+            timeout,
+            lobby: Lobby::new(max_connections, Some(metrics)),
+            granted,
+            refused,
+            seconds: registered(registry, seconds.map_err(io::Error::other)?)?,
+            log: Throttle::default(),
+        }))
+    }
+
+    pub async fn run(self: Arc<Self>, listener: TcpListener, stop: Stop) {
+        let lobby = self.lobby.clone();
+        serve::accept(listener, lobby, stop, |stream, peer, place, stop| {
+            self.clone().serve(stream, peer, place, stop)
+        })
+        .await;
+    }
+
+    async fn serve(
+        self: Arc<Self>,
+        stream: TcpStream,
+        peer: SocketAddr,
+        mut place: Place,
+        mut stop: Stop,
+    ) {
+        let began = Instant::now();
+        let heard = tokio::select! {
+            heard = timeout(self.timeout, self.hear(stream, &mut place)) => heard,
+            () = stop.requested() => return,
+        };
+        let Asked {
+            mut stream,
+            holder,
+            request,
+        } = match heard.unwrap_or_else(|_| Err(Rejected::timeout())) {
+            Ok(asked) => asked,
+            Err(rejected) => return self.note_rejection(peer, &rejected),
+        };
+        place.reach(Stage::Served);
+        let reply = self.decide(peer, holder, request).await;
+        if !matches!(reply, Reply::Refused(_)) {
+            self.seconds.observe(began.elapsed().as_secs_f64());
+        }
+        let deliver = async {
+            stream.write_all(&reply.encode()).await?;
+            stream.shutdown().await
+        };
+        if matches!(timeout(self.timeout, deliver).await, Ok(Ok(())))
+            && matches!(reply, Reply::Refused(_))
+        {
+            place.reach(Stage::Silent);
+            tls::linger(stream.into_inner().0).await;
+        }
+    }
+
+    async fn hear(&self, stream: TcpStream, place: &mut Place) -> Result<Asked, Rejected> {
+        let config = self.operations.pki().enrolment_tls.clone();
+        let (mut stream, holder) = tls::handshake(stream, config, place).await?;
+        let mut length = [0; enrol::LENGTH_BYTES];
+        stream.read_exact(&mut length).await?;
+        let request = match enrol::body_len(length) {
+            Ok(length) => {
+                let mut body = vec![0; length];
+                stream.read_exact(&mut body).await?;
+                Request::decode(&body)
+            }
+            Err(too_long) => Err(too_long),
+        };
+        Ok(Asked {
+            stream,
+            holder,
+            request: request.map_err(Refusal::from),
+        })
+    }
+
+    async fn decide(
+        &self,
+        peer: SocketAddr,
+        holder: Result<Holder, String>,
+        request: Result<Request, Refusal>,
+    ) -> Reply {
+        let (holder, request) = match (holder, request) {
+            (Ok(holder), Ok(request)) => (holder, request),
+            (Ok(holder), Err(refusal)) => {
+                return self.refuse(refusal, peer, Some(holder.identity.name.as_str()), None);
+            }
+            (Err(detail), _) => {
+                self.note_rejection(
+                    peer,
+                    &Rejected {
+                        reason: "wrong_credential",
+                        detail,
+                    },
+                );
+                return Reply::Refused(Refusal::WrongCredential);
+            }
+        };
+        let (name, group) = (holder.identity.name.clone(), request.group.clone());
+        let action = match request.action {
+            Action::Join => "join",
+            Action::Resume(_) => "resume",
+            Action::Leave => "leave",
+        };
+        let reply = self.operations.enrol(holder, request).await;
+        if let Reply::Refused(refusal) = reply {
+            return self.refuse(refusal, peer, Some(name.as_str()), Some(group.as_str()));
+        }
+        self.granted.with_label_values(&[action]).inc();
+        tracing::debug!(%peer, name = name.as_str(), group = group.as_str(), action, "enrolment granted");
+        reply
+    }
+
+    fn refuse(
+        &self,
+        refusal: Refusal,
+        peer: SocketAddr,
+        name: Option<&str>,
+        group: Option<&str>,
+    ) -> Reply {
+        let reason = REFUSALS
+            .iter()
+            .find(|(known, _)| *known == refusal)
+            .map_or("other", |(_, label)| label);
+        self.refused.with_label_values(&[reason]).inc();
+        if self.log.allows() {
+            tracing::info!(%peer, name, group, reason, "enrolment refused");
+        }
+        Reply::Refused(refusal)
+    }
+
+    fn note_rejection(&self, peer: SocketAddr, rejected: &Rejected) {
+        let Rejected { reason, detail } = rejected;
+        self.refused.with_label_values(&[reason]).inc();
+        // Load balancers connect and hang up all day.
+        if *reason != "hung_up" && self.log.allows() {
+            tracing::info!(%peer, reason, detail, "enrolment refused");
+        }
+    }
+}

@@ -1,0 +1,163 @@
+//! The listener for `/metrics`, `/healthz` and `/readyz`, and what counts as healthy.
+
+use std::io;
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::time::Duration;
+
+use axum::Router;
+use axum::extract::State;
+use axum::http::{StatusCode, header};
+use axum::response::{IntoResponse, Response};
+use axum::routing::get;
+use prometheus::{Registry, TEXT_FORMAT, TextEncoder};
+use tokio::sync::watch;
+
+use crate::engine::{Engine, Status};
+use crate::serve::background::Background;
+use crate::serve::lobby::Lobby;
+use crate::serve::{self, http};
+
+const MAX_CONNECTIONS: usize = 64;
+/// How long the engine has to give its status.
+const ANSWER_WITHIN: Duration = Duration::from_secs(5);
+/// A piece of work that takes longer than this counts as stuck.
+const STALL_LIMIT: Duration = Duration::from_secs(30);
+
+/// Serves metrics and health over plain HTTP on a thread of its own, until dropped.
+pub struct MetricsServer {
+    phase: watch::Sender<Phase>,
+    addresses: Vec<SocketAddr>,
+    _background: Background,
+}
+
+#[derive(Clone)]
+pub(crate) enum Phase {
+    Starting,
+    Serving(Engine),
+    Stopping,
+}
+
+struct Shared {
+    registry: Registry,
+    phase: watch::Receiver<Phase>,
+}
+
+impl MetricsServer {
+    /// A port of 0 picks a free one. `/readyz` fails until [`Self::set_ready`] is called.
+    pub fn start(listen: &[SocketAddr], registry: &Registry) -> io::Result<Self> {
+        let (phase, watched) = watch::channel(Phase::Starting);
+        let router = Router::new()
+            .route("/metrics", get(metrics))
+            .route(
+                "/healthz",
+                get(|State(shared)| verdict(shared, StatusCode::OK)),
+            )
+            .route(
+                "/readyz",
+                get(|State(shared)| verdict(shared, StatusCode::SERVICE_UNAVAILABLE)),
+            )
+            .with_state(Arc::new(Shared {
+                registry: registry.clone(),
+                phase: watched,
+            }));
+        let lobby = Lobby::new(MAX_CONNECTIONS, None);
+        let (background, addresses) = Background::start("metrics", 1, |stop| {
+            let serve = |&address| {
+                let (listener, router) = (serve::listen(address)?, router.clone());
+                let bound = listener.local_addr();
+                tokio::spawn(serve::accept(
+                    listener,
+                    lobby.clone(),
+                    stop.clone(),
+                    move |stream, _, place, stop| {
+                        let serving = http::serve(stream, router.clone(), stop);
+                        async move {
+                            serving.await;
+                            drop(place);
+                        }
+                    },
+                ));
+                bound
+            };
+            listen.iter().map(serve).collect()
+        })?;
+        Ok(Self {
+            phase,
+            addresses,
+            _background: background,
+        })
+    }
+
+    /// Where it listens, in the order given.
+    pub fn addresses(&self) -> &[SocketAddr] {
+        &self.addresses
+    }
+
+    /// From now on, health and readiness are this engine's.
+    pub fn set_ready(&self, engine: Engine) {
+        self.phase.send_replace(Phase::Serving(engine));
+    }
+
+    pub(crate) fn set_stopping(&self) {
+        self.phase.send_replace(Phase::Stopping);
+    }
+}
+
+/// What keeps the engine from doing its job, if anything.
+pub(crate) fn trouble(status: &Status) -> Option<String> {
+    let stalled = (status.stalled >= STALL_LIMIT).then(|| {
+        format!(
+            "the engine has been stuck for {} s",
+            status.stalled.as_secs()
+        )
+    });
+    let store = status
+        .store_error
+        .as_ref()
+        .map(|cause| format!("the store is failing: {cause}"));
+    let send = status
+        .send_error
+        .as_ref()
+        .map(|cause| format!("sending is failing: {cause}"));
+    stalled.or(store).or(send)
+}
+
+async fn metrics(State(shared): State<Arc<Shared>>) -> Response {
+    let phase = shared.phase.borrow().clone();
+    if let Phase::Serving(engine) = phase {
+        // Asking brings the queue depths up to date. A stuck engine must not cost the scrape.
+        let _ = tokio::time::timeout(Duration::from_secs(1), engine.status()).await;
+    }
+    // Collectors read files.
+    let encoded = tokio::task::spawn_blocking(move || {
+        TextEncoder::new().encode_to_string(&shared.registry.gather())
+    });
+    match encoded.await {
+        Ok(Ok(text)) => ([(header::CONTENT_TYPE, TEXT_FORMAT)], text).into_response(),
+        _ => (
+            StatusCode::INTERNAL_SERVER_ERROR,
+            "the metrics cannot be gathered\n",
+        )
+            .into_response(),
+    }
+}
+
+/// A gateway that is starting or stopping is healthy but not ready: `meanwhile` says which is asked.
+async fn verdict(shared: Arc<Shared>, meanwhile: StatusCode) -> (StatusCode, String) {
+    let phase = shared.phase.borrow().clone();
+    let engine = match phase {
+        Phase::Starting => return (meanwhile, "starting\n".to_owned()),
+        Phase::Stopping => return (meanwhile, "stopping\n".to_owned()),
+        Phase::Serving(engine) => engine,
+    };
+    let trouble = match tokio::time::timeout(ANSWER_WITHIN, engine.status()).await {
+        Ok(Ok(status)) => trouble(&status),
+        Ok(Err(cause)) => Some(cause.to_string()),
+        Err(_) => Some("the engine does not answer".to_owned()),
+    };
+    match trouble {
+        None => (StatusCode::OK, "ok\n".to_owned()),
+        Some(trouble) => (StatusCode::SERVICE_UNAVAILABLE, trouble + "\n"),
+    }
+}

@@ -1,0 +1,262 @@
+//! Who the gateway trusts, how it proves itself, and the credentials that it issues.
+
+mod authority;
+mod holder;
+mod pem;
+
+use std::sync::Arc;
+use std::time::{Duration, SystemTime, UNIX_EPOCH};
+
+use rekey_wire::{Credential, CredentialParts, Signer};
+use rustls::client::WebPkiServerVerifier;
+use rustls::client::danger::ServerCertVerifier;
+use rustls::crypto::CryptoProvider;
+use rustls::crypto::aws_lc_rs::{default_provider, kx_group};
+use rustls::pki_types::pem::PemObject;
+use rustls::pki_types::{CertificateDer, PrivateKeyDer, ServerName, UnixTime};
+use rustls::server::{NoServerSessionStorage, WebPkiClientVerifier};
+use rustls::{RootCertStore, ServerConfig};
+
+pub use self::authority::Authority;
+pub use self::holder::{Holder, Role, unix_ms};
+use crate::config::{Config, PkiConfig, address};
+use crate::engine::Identity;
+use crate::failure::Failure;
+
+/// The life of a new authority, and so the longest that a credential can have.
+const MAX_LIFETIME: Duration = Duration::from_secs(30 * 365 * 86_400);
+/// Certificates are valid from this long before they were made, for clocks that run behind.
+const CLOCK_SKEW: Duration = Duration::from_secs(86_400);
+
+/// The gateway's addresses as credentials give them.
+#[derive(Clone, Debug)]
+pub struct Addresses {
+    pub members: Vec<String>,
+    pub admins: Vec<String>,
+}
+
+pub struct Pki {
+    pub enrolment_tls: Arc<ServerConfig>,
+    pub admin_tls: Arc<ServerConfig>,
+    /// When the gateway's own certificate runs out.
+    pub expires: SystemTime,
+    pub addresses: Addresses,
+    authority: Option<Authority>,
+    trust_anchor: String,
+    config: PkiConfig,
+}
+
+#[derive(Debug, thiserror::Error)]
+pub enum IssueError {
+    #[error(
+        "this gateway cannot issue credentials, because pki.ca_key is not set; have your certificate authority sign them"
+    )]
+    NoCaKey,
+    #[error(
+        "an admin credential needs an address to connect to; set admin.listen and restart the gateway"
+    )]
+    NoAdminAddress,
+    #[error("cannot make the credential: {0}")]
+    Failed(String),
+}
+
+impl Pki {
+    /// Reads the files, and checks that a member would accept the gateway's certificate.
+    pub fn load(config: &Config, addresses: Addresses) -> Result<Self, Failure> {
+        let pki = &config.pki;
+        let blame = |key| move |cause: String| config.origin.blame(key, cause);
+        let anchors = pem::certificates(&pki.ca).map_err(blame("pki.ca"))?;
+        let roots = roots(&anchors).map_err(blame("pki.ca"))?;
+        let authority = pki
+            .ca_key
+            .as_ref()
+            .map(|path| Authority::find(&anchors, &pem::private_key(path)?));
+        let authority = authority.transpose().map_err(blame("pki.ca_key"))?;
+
+        let (chain, key, source) = match (&pki.certificate, &pki.key, &authority) {
+            (Some(certificate), Some(key), _) => (
+                pem::certificates(certificate).map_err(blame("pki.certificate"))?,
+                pem::private_key(key).map_err(blame("pki.key"))?,
+                "pki.certificate",
+            ),
+            (None, None, Some(authority)) => {
+                let (chain, key) =
+                    own_pair(authority, pki, &addresses).map_err(blame("pki.ca_key"))?;
+                (chain, key, "pki.ca")
+            }
+            (Some(_), None, _) => {
+                return Err(config.origin.blame("pki.certificate", "set pki.key too"));
+            }
+            (None, Some(_), _) => {
+                return Err(config.origin.blame("pki.key", "set pki.certificate too"));
+            }
+            (None, None, None) => {
+                return Err(config
+                    .origin
+                    .blame("pki.ca_key", "set it, or else pki.certificate and pki.key"));
+            }
+        };
+        verify_as_member(&chain, &roots, &pki.server_name).map_err(blame(source))?;
+        let expires = expiry(&chain[0]).map_err(blame(source))?;
+        let tls = server_config(chain, key, roots).map_err(blame("pki.key"))?;
+
+        let speaking = |protocol: &[u8]| {
+            let mut tls = tls.clone();
+            tls.alpn_protocols = vec![protocol.to_vec()];
+            Arc::new(tls)
+        };
+        Ok(Self {
+            enrolment_tls: speaking(rekey_wire::ENROL_ALPN),
+            admin_tls: speaking(b"http/1.1"),
+            expires,
+            addresses,
+            authority,
+            trust_anchor: pem::encode(&anchors),
+            config: pki.clone(),
+        })
+    }
+
+    pub fn can_issue(&self) -> bool {
+        self.authority.is_some()
+    }
+
+    /// Whether this certificate is good for `role`.
+    pub fn grants(&self, holder: &Holder, role: Role) -> bool {
+        holder
+            .role
+            .or(self.config.unmarked_members.then_some(Role::Member))
+            == Some(role)
+    }
+
+    /// A credential, and when it runs out. The lifetime has passed [`check_lifetime`].
+    pub fn issue(
+        &self,
+        who: &Identity,
+        role: Role,
+        lifetime: Option<Duration>,
+    ) -> Result<(Credential, SystemTime), IssueError> {
+        let authority = self.authority.as_ref().ok_or(IssueError::NoCaKey)?;
+        let gateways = match role {
+            Role::Member => &self.addresses.members,
+            Role::Admin if self.addresses.admins.is_empty() => {
+                return Err(IssueError::NoAdminAddress);
+            }
+            Role::Admin => &self.addresses.admins,
+        };
+        let pair = authority.client(
+            who,
+            role,
+            lifetime.unwrap_or(self.config.credential_lifetime),
+        );
+        let pair = pair.map_err(|cause| IssueError::Failed(cause.to_string()))?;
+        let credential = Credential::new(CredentialParts {
+            gateways,
+            server_name: &self.config.server_name,
+            trust_anchor: &self.trust_anchor,
+            certificate: &pair.certificate,
+            private_key: &pair.key,
+        });
+        Ok((
+            credential.map_err(|cause| IssueError::Failed(cause.to_string()))?,
+            pair.expires,
+        ))
+    }
+}
+
+pub fn check_lifetime(lifetime: Duration) -> Result<Duration, String> {
+    let sensible = (Duration::from_secs(1)..=MAX_LIFETIME).contains(&lifetime);
+    sensible
+        .then_some(lifetime)
+        .ok_or_else(|| "a credential's lifetime must be from 1 s to 10950 days".to_owned())
+}
+
+pub fn load_signer(config: &Config) -> Result<Signer, Failure> {
+    let seed = pem::seed(&config.signing_key)
+        .map_err(|cause| config.origin.blame("pki.signing_key", cause))?;
+    Ok(Signer::from_seed(&seed))
+}
+
+/// Offers the hybrid exchange alone: keys travel over these connections, and a recording of one
+/// must stay useless to a later quantum computer.
+fn provider() -> Arc<CryptoProvider> {
+    Arc::new(CryptoProvider {
+        kx_groups: vec![kx_group::X25519MLKEM768],
+        ..default_provider()
+    })
+}
+
+fn roots(anchors: &[CertificateDer<'static>]) -> Result<Arc<RootCertStore>, String> {
+    let mut roots = RootCertStore::empty();
+    for (place, anchor) in anchors.iter().enumerate() {
+        roots
+            .add(anchor.clone())
+            .map_err(|cause| format!("certificate {} is damaged ({cause})", place + 1))?;
+    }
+    Ok(Arc::new(roots))
+}
+
+fn own_pair(
+    authority: &Authority,
+    pki: &PkiConfig,
+    addresses: &Addresses,
+) -> Result<(Vec<CertificateDer<'static>>, PrivateKeyDer<'static>), String> {
+    let advertised = addresses
+        .members
+        .iter()
+        .chain(&addresses.admins)
+        .map(|remote| address::host(remote));
+    let usable = advertised.filter(|host| ServerName::try_from(*host).is_ok());
+    let mut hosts: Vec<String> = usable
+        .chain([pki.server_name.as_str()])
+        .map(str::to_owned)
+        .collect();
+    hosts.sort();
+    hosts.dedup();
+    let pair = authority.server(hosts).map_err(|cause| cause.to_string())?;
+    let certificate = CertificateDer::from_pem_slice(pair.certificate.as_bytes())
+        .map_err(|cause| cause.to_string())?;
+    let key = PrivateKeyDer::from_pem_slice(pair.key.as_bytes())
+        .map_err(|_| "the new key cannot be read")?;
+    Ok((vec![certificate], key))
+}
+
+fn verify_as_member(
+    chain: &[CertificateDer<'_>],
+    roots: &Arc<RootCertStore>,
+    name: &str,
+) -> Result<(), String> {
+    let verifier = WebPkiServerVerifier::builder_with_provider(roots.clone(), provider()).build();
+    let verifier = verifier.map_err(|cause| cause.to_string())?;
+    let server_name = ServerName::try_from(name).map_err(|cause| cause.to_string())?;
+    match verifier.verify_server_cert(&chain[0], &chain[1..], &server_name, &[], UnixTime::now()) {
+        Ok(_) => Ok(()),
+        Err(cause) => Err(format!(
+            "members would not accept the gateway as {name:?} (pki.server_name) under pki.ca: {cause}"
+        )),
+    }
+}
+
+fn server_config(
+    chain: Vec<CertificateDer<'static>>,
+    key: PrivateKeyDer<'static>,
+    roots: Arc<RootCertStore>,
+) -> Result<ServerConfig, String> {
+    let clients = WebPkiClientVerifier::builder_with_provider(roots, provider()).build();
+    let mut config = ServerConfig::builder_with_provider(provider())
+        .with_protocol_versions(&[&rustls::version::TLS13])
+        .map_err(|cause| cause.to_string())?
+        .with_client_cert_verifier(clients.map_err(|cause| cause.to_string())?)
+        .with_single_cert(chain, key)
+        .map_err(|cause| format!("it does not go with pki.certificate ({cause})"))?;
+    // A resumed session would skip the check of the client's certificate.
+    config.session_storage = Arc::new(NoServerSessionStorage {});
+    config.send_tls13_tickets = 0;
+    Ok(config)
+}
+
+fn expiry(der: &CertificateDer<'_>) -> Result<SystemTime, String> {
+    let (_, certificate) =
+        x509_parser::parse_x509_certificate(der).map_err(|cause| cause.to_string())?;
+    let seconds = u64::try_from(certificate.validity().not_after.timestamp()).unwrap_or(0);
+    Ok(UNIX_EPOCH + Duration::from_secs(seconds))
+}

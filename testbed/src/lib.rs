@@ -5,6 +5,7 @@
 
 #![forbid(unsafe_code)]
 
+mod gateway;
 mod host;
 mod namespace;
 mod need;
@@ -13,6 +14,7 @@ mod port;
 mod process;
 mod wait;
 
+pub use gateway::Gateway;
 pub use host::Host;
 pub use need::{Need, require};
 pub use network::Network;

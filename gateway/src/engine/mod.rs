@@ -18,6 +18,8 @@ mod pending;
 mod revoking;
 mod settings;
 #[cfg(test)]
+mod simulation;
+#[cfg(test)]
 mod tests;
 mod threads;
 mod transmission;

@@ -12,7 +12,8 @@ use crate::store::{StoreError, Write};
 /// A snapshot begins once replaying the log would make this many keys for each member, and
 /// [`MIN_COST`] at least. Less would slow heavy churn down; more would slow a restart.
 const COST_PER_MEMBER: u64 = 16;
-const MIN_COST: u64 = 16_384;
+/// Tests lower it, so that a short simulation meets many snapshots.
+const MIN_COST: u64 = if cfg!(test) { 512 } else { 16_384 };
 
 pub(super) struct Snapshots {
     /// Of the latest snapshot that was begun.

@@ -59,6 +59,15 @@ impl Request {
         }
     }
 
+    /// Whether its answer is a promise that names are in the group or out of it.
+    pub fn settles_names(&self) -> bool {
+        match self {
+            Self::Change(changes, _) => !changes.is_empty(),
+            Self::Enrol(_, action, _) => *action == enrol::Action::Leave,
+            Self::Rotate(_) | Self::Members(_) => false,
+        }
+    }
+
     pub fn fail(self, error: EngineError) {
         match self {
             Self::Change(_, answer) => answer.give(Err(error)),

@@ -84,6 +84,9 @@ impl Group {
         } else {
             Vec::new()
         };
+        // A failed write may have left a record that a crash would bring back. Even a call that
+        // changes nothing must then wait for a write of its own, which removes that record.
+        let must_write = self.log.has_failed() && requests.iter().any(Request::settles_names);
         requests.append(&mut self.questions);
         let naming = Naming {
             charter: self.charter.clone(),
@@ -91,7 +94,7 @@ impl Group {
             requests,
             revocations: context.revocations.clone(),
             closes,
-            rotate: closes && rotation.is_some_and(|due| due <= context.now),
+            rotate: must_write || closes && rotation.is_some_and(|due| due <= context.now),
             seed: (context.entropy)(),
             now: context.now,
             requested,

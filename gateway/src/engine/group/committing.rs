@@ -43,6 +43,10 @@ impl Log {
         self.writing.is_some()
     }
 
+    pub fn has_failed(&self) -> bool {
+        self.error.is_some()
+    }
+
     pub fn refusal(&self) -> StoreError {
         match &self.error {
             Some(error) if !self.lost => error.clone(),

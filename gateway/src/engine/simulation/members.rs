@@ -227,10 +227,7 @@ impl World {
         let (group, name) = (member.group, who.name.as_str());
         member.enrolling_until = None;
         match reply {
-            Reply::Welcome(welcome) => {
-                self.promises.tell(call, group, name, Told::Member);
-                return self.welcome(number, who, action, &welcome);
-            }
+            Reply::Welcome(welcome) => return self.welcome(number, who, action, &welcome),
             Reply::Left => {
                 self.tally.count("member left");
                 self.promises.tell(call, group, name, Told::Left);

@@ -44,7 +44,11 @@ pub fn reissue(
 
         let by_clock = u64::try_from((now.as_micros() << EPOCHS_PER_SECOND_BITS) / 1_000_000)
             .unwrap_or(u64::MAX);
-        let epoch = Epoch(by_clock.max(latest.epoch.0.saturating_add(1 << EPOCHS_PER_SECOND_BITS)));
+        // Running ahead of a good clock would let the next restore land on numbers in use.
+        let epoch = Epoch(match by_clock > latest.epoch.0 {
+            true => by_clock,
+            false => latest.epoch.0.saturating_add(1 << EPOCHS_PER_SECOND_BITS),
+        });
         let changes = roster
             .shape()
             .occupied()

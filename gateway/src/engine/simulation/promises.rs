@@ -59,11 +59,12 @@ impl Promises {
             .unsettled_revocations
             .get(name)
             .is_some_and(|&count| count > 0);
-        if let Some(standing) = self.names.entry(group).or_default().get_mut(name)
-            && matches!(*standing, Standing::Awaiting(last) if last == call)
-            && !(may_be_revoked && told == Told::Member)
-        {
-            *standing = Standing::Settled(told);
+        let names = self.names.entry(group).or_default();
+        if matches!(names.get(name), Some(&Standing::Awaiting(last)) if last == call) {
+            match may_be_revoked && told == Told::Member {
+                true => names.remove(name),
+                false => names.insert(name.into(), Standing::Settled(told)),
+            };
         }
     }
 

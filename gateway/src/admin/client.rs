@@ -18,7 +18,7 @@ use super::messages::{
     Change, Changed, CreateGroup, Done, Group, Groups, Issue, Issued, IssuedText, Members, Problem,
     Revoke, Status,
 };
-use super::{MAX_BULK_BYTES, Role};
+use super::{MAX_BULK_BYTES, MAX_SMALL_BYTES, Role};
 use crate::config;
 
 /// How long the gateway has to begin its answer, waiting its turn included.
@@ -125,6 +125,10 @@ impl Client {
             evict: borrowed(evict),
             add: borrowed(add),
         })?;
+        if body.len() > MAX_SMALL_BYTES && self.0.is_remote() {
+            // A gateway that refuses the credential hangs up, and a long upload would miss the reason.
+            self.status().await?;
+        }
         self.call(Method::POST, &format!("groups/{group}/changes"), body)
             .await
     }

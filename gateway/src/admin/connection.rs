@@ -42,6 +42,10 @@ impl Pool {
         }
     }
 
+    pub fn is_remote(&self) -> bool {
+        matches!(self.target, Target::Tls(_))
+    }
+
     pub async fn take(&self) -> Result<Connection, ClientError> {
         while let Some(mut connection) = self.newest_idle() {
             if connection.ready().await.is_ok() {

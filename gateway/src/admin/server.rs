@@ -184,11 +184,12 @@ impl AdminServer {
         let result = error.map_or("ok", |error| error.code);
         let forbidden = error.is_some_and(|error| error.status == StatusCode::FORBIDDEN);
         self.counted.with_label_values(&[action, result]).inc();
-        if if forbidden {
+        let is_audited = if forbidden {
             self.log.allows()
         } else {
             !is_routine
-        } {
+        };
+        if is_audited {
             audit.write(
                 &caller.who,
                 action,

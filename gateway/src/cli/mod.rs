@@ -10,15 +10,38 @@ mod rekeyd_args;
 use std::process::ExitCode;
 
 use clap::Parser;
+use clap::error::ErrorKind;
+
+use crate::failure::Failure;
 
 const DEFAULT_CONFIG: &str = "/etc/rekeyd/rekeyd.toml";
 
 pub fn rekeyd() -> ExitCode {
-    rekeyd::run(rekeyd_args::Args::parse())
-        .map_or_else(|failure| failure.report("rekeyd"), |()| ExitCode::SUCCESS)
+    main("rekeyd", rekeyd::run)
 }
 
 pub fn rekeyctl() -> ExitCode {
-    rekeyctl::run(rekeyctl_args::Args::parse())
-        .map_or_else(|failure| failure.report("rekeyctl"), |()| ExitCode::SUCCESS)
+    main("rekeyctl", rekeyctl::run)
+}
+
+fn main<A: Parser>(program: &str, run: fn(A) -> Result<(), Failure>) -> ExitCode {
+    match A::try_parse().map_err(wrong_usage).and_then(run) {
+        Ok(()) => ExitCode::SUCCESS,
+        Err(failure) => failure.report(program),
+    }
+}
+
+/// Prints help or the version and exits, if that is what is due. Anything else becomes one line.
+fn wrong_usage(error: clap::Error) -> Failure {
+    if !error.use_stderr() || error.kind() == ErrorKind::DisplayHelpOnMissingArgumentOrSubcommand {
+        error.exit();
+    }
+    let text = error.to_string();
+    let paragraphs = text.trim_start_matches("error: ").split("\n\n");
+    let causes =
+        paragraphs.take_while(|text| !text.starts_with("Usage:") && !text.starts_with("For more"));
+    let causes: Vec<_> = causes
+        .map(|text| text.trim().replace("\n  ", " "))
+        .collect();
+    Failure::input(format!("{} (see --help)", causes.join("; ")))
 }

@@ -1,5 +1,6 @@
 //! `rekeyd run`: starts the engine and its servers, reloads on SIGHUP and stops on SIGTERM.
 
+mod config_gauges;
 mod logging;
 mod reload;
 mod setup;
@@ -16,6 +17,7 @@ use rustix::process::{Resource, Rlimit, getrlimit, setrlimit, umask};
 use tokio::runtime::{Builder, Runtime};
 use tokio::signal::unix::{Signal, SignalKind, signal};
 
+use self::config_gauges::ConfigGauges;
 use self::logging::Log;
 use self::reload::Reloader;
 pub use self::setup::Setup;
@@ -74,6 +76,8 @@ fn serve(setup: Setup, log: Log, mut signals: Signals, runtime: &Runtime) -> Res
         master_key,
     } = setup;
     let registry = Registry::new();
+    let gauges = ConfigGauges::register(&registry).map_err(Failure::failed)?;
+    gauges.show(&config, &pki);
     let unusable = |key| unusable(&config, key);
 
     // First, since its lock is what keeps a second gateway away from this one's sockets.
@@ -134,6 +138,7 @@ fn serve(setup: Setup, log: Log, mut signals: Signals, runtime: &Runtime) -> Res
         engine,
         operations,
         catch_up: &catch_up,
+        gauges,
         log,
     };
     while runtime.block_on(signals.next_is_reload()) {

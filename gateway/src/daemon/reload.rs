@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use rekey_transport::Interface;
 
+use super::config_gauges::ConfigGauges;
 use super::logging::Log;
 use crate::catch_up::CatchUpServer;
 use crate::config::{self, Config, Key, Origin};
@@ -21,6 +22,7 @@ pub struct Reloader<'a> {
     pub engine: Engine,
     pub operations: Arc<Operations>,
     pub catch_up: &'a CatchUpServer,
+    pub gauges: ConfigGauges,
     pub log: Log,
 }
 
@@ -29,7 +31,10 @@ impl Reloader<'_> {
         let origin = match self.apply() {
             Ok(origin) => origin,
             Err(cause) => {
-                return tracing::error!("reload refused, so the old config stays in force: {cause}");
+                self.gauges.reload_succeeded.set(0);
+                return tracing::error!(
+                    "reload refused, so the old config stays in force: {cause}"
+                );
             }
         };
         let applied: Vec<Key> = origin
@@ -64,6 +69,7 @@ impl Reloader<'_> {
             .set_pace(config.engine.pace, rate)
             .wait()
             .map_err(Failure::failed)?;
+        self.gauges.show(&config, &pki);
         self.operations.replace_pki(pki);
         self.catch_up.set_limits(config.catch_up);
         self.log.set_level(config.log_level);

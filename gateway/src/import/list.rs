@@ -2,7 +2,7 @@
 
 use rekey_wire::MemberName;
 
-use super::{ImportError, at, cell_name, filled_lines, trim, unquote};
+use super::{ImportError, at, cell_name, filled_lines, is_comment, trim, unquote};
 use crate::text::quote;
 
 /// How many lines from the top a header or a title is looked for.
@@ -55,7 +55,7 @@ fn is_header(cell: &str) -> bool {
 fn check_bare(line: usize, text: &str) -> Result<(), ImportError> {
     let looks_like = if text.contains([',', ';', '\t']) {
         "CSV; pass --column with the header of the names, or put this name in quotes"
-    } else if text.starts_with('#') || text.starts_with("//") {
+    } else if is_comment(text) {
         "a comment; remove it"
     } else if text.starts_with(['"', '\u{201c}']) || text.starts_with('\'') && text.ends_with('\'')
     {

@@ -69,6 +69,10 @@ fn trim(text: &str) -> &str {
     })
 }
 
+fn is_comment(line: &str) -> bool {
+    ["#", "//", "```"].iter().any(|mark| line.starts_with(mark))
+}
+
 /// The text inside `"..."`, or inside the `="..."` that keeps a spreadsheet from seeing a number.
 fn unquote(cell: &str) -> Option<String> {
     let inner = cell

@@ -3,7 +3,7 @@
 use csv::{ReaderBuilder, StringRecord};
 use rekey_wire::MemberName;
 
-use super::{ImportError, at, cell_name, filled_lines, trim, unquote};
+use super::{ImportError, at, cell_name, filled_lines, is_comment, trim, unquote};
 use crate::text::quote;
 
 const SEPARATORS: [u8; 4] = *b",;\t|";
@@ -28,6 +28,10 @@ pub fn read(text: &str, wanted: &str) -> Result<Vec<MemberName>, ImportError> {
         if cells.iter().all(|cell| cell.is_empty()) || cells == header.cells {
             continue;
         }
+        if is_comment(trim(row.raw)) {
+            let cause = "the row looks like a comment; remove it, or put its first cell in quotes";
+            return Err(at(row.line, cause));
+        }
         let filled = cells
             .iter()
             .rposition(|cell| !cell.is_empty())
@@ -35,7 +39,7 @@ pub fn read(text: &str, wanted: &str) -> Result<Vec<MemberName>, ImportError> {
         let (found, expected) = (cells.len(), header.cells.len());
         if filled > expected || found <= column || found == 1 && header.width() > 1 {
             let cause = format!(
-                "the row has {found} cells where the header on line {} has {expected}",
+                "the header on line {} has {expected} cells, and this row {found}",
                 header.line
             );
             return Err(at(row.line, cause));

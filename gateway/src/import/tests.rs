@@ -1,1 +1,139 @@
+//! Lists as people save them give the names of a clean one, or an error with the line.
 
+use proptest::prelude::*;
+use proptest::test_runner::RngSeed;
+
+use super::*;
+
+const NAME: Layout<'_> = Layout::Column("name");
+
+fn names(bytes: impl AsRef<[u8]>, layout: Layout<'_>) -> Vec<String> {
+    parse(bytes.as_ref(), layout)
+        .unwrap()
+        .iter()
+        .map(ToString::to_string)
+        .collect()
+}
+
+fn encoded(text: &str, encoding: u8) -> Vec<u8> {
+    let marked = format!("\u{feff}{text}");
+    match encoding {
+        0 => text.into(),
+        1 => marked.into(),
+        2 => marked.encode_utf16().flat_map(u16::to_le_bytes).collect(),
+        3 => marked.encode_utf16().flat_map(u16::to_be_bytes).collect(),
+        _ => marked
+            .chars()
+            .flat_map(|c| u32::from(c).to_le_bytes())
+            .collect(),
+    }
+}
+
+#[test]
+fn untidy_files_give_the_same_names() {
+    for (text, layout) in [
+        ("007\nZoë", Layout::List),
+        (
+            "\r\n  007\u{a0}\r\n\r\n\"Zoe\u{308}\"\r\n\u{1a}",
+            Layout::List,
+        ),
+        ("007;;\r;;\r\u{feff}Zoë;;\r", Layout::List),
+        ("0\x000\x007\0\n\0Z\0o\0e\0\x08\x03", Layout::List),
+        ("Name\n=\"007\"\nZoë\n", NAME),
+        ("sep=;\nsite;name\n1,5;007\n;\n2,5;Zoë\n", NAME),
+        (
+            "\"Members, 2nd floor\n\nsite, NAME \na, \"007\"\nb,Zoë\n",
+            NAME,
+        ),
+        (
+            "Name,,\nname,note,\n007,\"two\nlines\",\nname,note,\nZoë,5\" disk\n",
+            NAME,
+        ),
+        ("note\tname\nname\t007\n\tZoë\n", NAME),
+    ] {
+        assert_eq!(names(text, layout), ["007", "Zoë"], "{text:?}");
+    }
+}
+
+#[test]
+fn what_could_be_misread_is_refused_with_its_line() {
+    let cases: [(&[u8], _, _, _); 18] = [
+        (b"\n \n", Layout::List, 1, "no names"),
+        (b"a\rb\rZo\xeb\r", Layout::List, 3, "0xEB is not UTF-8"),
+        (b"PK\x03\x04", Layout::List, 1, "workbook"),
+        (b"\xff\xfea\0\n\0b", Layout::List, 2, "UTF-16"),
+        (b"Staff\n\nName\na\n", Layout::List, 3, "--column \"Name\""),
+        (b"Meters of May\n\na\nb\n", Layout::List, 1, "title"),
+        (b"a\nb,Oslo\n", Layout::List, 2, "CSV"),
+        (b"a\n# b\n", Layout::List, 2, "comment"),
+        (b"a\n3.5E+14\n", Layout::List, 2, "rounded"),
+        (b"a\nb\x1b[2J\n", Layout::Verbatim, 2, "U+001B"),
+        (b"site,who\na,b\n", NAME, 1, "\"site\", \"who\""),
+        (b"name,name\na,b\n", NAME, 1, "more than one"),
+        (b"name,note\na,\"open\nb,x\nc,\"y\"\n", NAME, 2, "quote"),
+        (b"name,note\na,\"two\nlines\"\n\n,x\n", NAME, 5, "empty"),
+        (b"name,site\nDoe, J,Oslo\n", NAME, 2, "this row 3"),
+        (b"name,seats\na,1\nTotal,1\n", NAME, 3, "total"),
+        (b"name,seats\na,1\nExported today\n", NAME, 3, "this row 1"),
+        (b"```\nname\na\n```\n", NAME, 4, "comment"),
+    ];
+    for (bytes, layout, line, words) in cases {
+        let error = parse(bytes, layout).unwrap_err();
+        assert!(
+            error.line == line && error.cause.contains(words),
+            "{}: {error}",
+            bytes.escape_ascii()
+        );
+    }
+}
+
+#[test]
+fn verbatim_takes_what_a_list_doubts() {
+    assert_eq!(
+        names("name\n#1\nDoe, J\n", Layout::Verbatim),
+        ["name", "#1", "Doe, J"]
+    );
+}
+
+proptest! {
+    #![proptest_config(ProptestConfig { rng_seed: RngSeed::Fixed(1), failure_persistence: None, ..ProptestConfig::default() })]
+
+    #[test]
+    fn any_spreadsheet_export_gives_its_column(
+        wanted in prop::collection::vec("[0-9é東][a-z,;|\" ]{0,8}[a-z]", 1..8),
+        note in "[a-z,;\t\"\n ]{0,8}",
+        separator in prop::sample::select(&b",;\t|"[..]),
+        quote_all: bool,
+        title in prop::sample::select(&["", "Members; all, of them\n\n"][..]),
+        ending in prop::sample::select(&["\n", "\r\n", "\r"][..]),
+        encoding in 0..5u8,
+    ) {
+        let style = if quote_all { csv::QuoteStyle::Always } else { csv::QuoteStyle::Necessary };
+        let mut writer = csv::WriterBuilder::new().delimiter(separator).quote_style(style).from_writer(Vec::from(title));
+        writer.write_record(["note", "Name"]).unwrap();
+        for name in &wanted {
+            writer.write_record([&note, name]).unwrap();
+        }
+        let text = String::from_utf8(writer.into_inner().unwrap()).unwrap().replace('\n', ending);
+        prop_assert_eq!(names(encoded(&text, encoding), NAME), wanted);
+    }
+
+    #[test]
+    fn any_bytes_give_valid_names_or_a_line_of_the_file(
+        text in "(name|[aé,;\t\"\r\n=# \u{feff}\u{1a}]){0,24}",
+        encoding in 0..5u8,
+        damage in prop::option::of(any::<(prop::sample::Index, u8)>()),
+    ) {
+        let mut bytes = encoded(&text, encoding);
+        if let Some((place, byte)) = damage {
+            bytes.insert(place.index(bytes.len() + 1), byte);
+        }
+        let lines = 1 + bytes.iter().filter(|byte| b"\r\n".contains(byte)).count();
+        for layout in [Layout::List, Layout::Verbatim, NAME] {
+            match parse(&bytes, layout) {
+                Ok(names) => prop_assert!((1..=lines).contains(&names.len())),
+                Err(error) => prop_assert!((1..=lines).contains(&error.line), "{error}"),
+            }
+        }
+    }
+}

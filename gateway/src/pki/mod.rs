@@ -40,6 +40,8 @@ pub struct Pki {
     pub admin_tls: Arc<ServerConfig>,
     /// When the gateway's own certificate runs out.
     pub expires: SystemTime,
+    /// When the last of the authorities does.
+    pub ca_expires: SystemTime,
     pub addresses: Addresses,
     authority: Option<Authority>,
     trust_anchor: String,
@@ -109,6 +111,11 @@ impl Pki {
             enrolment_tls: speaking(rekey_wire::ENROL_ALPN),
             admin_tls: speaking(b"http/1.1"),
             expires,
+            ca_expires: anchors
+                .iter()
+                .filter_map(|anchor| expiry(anchor).ok())
+                .max()
+                .unwrap_or(expires),
             addresses,
             authority,
             trust_anchor: pem::encode(&anchors),

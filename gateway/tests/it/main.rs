@@ -1,4 +1,11 @@
 //! Tests of the gateway through its public interfaces.
 
+mod admin;
 mod backup_file;
+mod caller;
+mod catch_up;
+mod commands;
+mod daemon;
+mod enrolment;
+mod own_ca;
 mod store;

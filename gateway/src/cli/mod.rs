@@ -1,6 +1,6 @@
 //! The programs `rekeyd` and `rekeyctl`. Not an interface for other crates.
 
-mod generate;
+pub mod generate;
 mod output;
 mod rekeyctl;
 mod rekeyctl_args;

@@ -22,6 +22,7 @@ mod monitor;
 mod operations;
 mod pki;
 mod roster;
+mod scrape;
 mod serve;
 pub mod state;
 pub mod store;

@@ -10,10 +10,11 @@ use axum::extract::State;
 use axum::http::{StatusCode, header};
 use axum::response::{IntoResponse, Response};
 use axum::routing::get;
-use prometheus::{Registry, TEXT_FORMAT, TextEncoder};
+use prometheus::{Registry, TEXT_FORMAT};
 use tokio::sync::watch;
 
 use crate::engine::{Engine, Status};
+use crate::scrape::{Answers, Scraper};
 use crate::serve::background::Background;
 use crate::serve::lobby::Lobby;
 use crate::serve::{self, http};
@@ -39,7 +40,7 @@ pub(crate) enum Phase {
 }
 
 struct Shared {
-    registry: Registry,
+    scraper: Scraper,
     phase: watch::Receiver<Phase>,
 }
 
@@ -58,7 +59,7 @@ impl MetricsServer {
                 get(|State(shared)| verdict(shared, StatusCode::SERVICE_UNAVAILABLE)),
             )
             .with_state(Arc::new(Shared {
-                registry: registry.clone(),
+                scraper: Scraper::new(registry),
                 phase: watched,
             }));
         let lobby = Lobby::new(MAX_CONNECTIONS, None);
@@ -125,14 +126,11 @@ pub(crate) fn trouble(status: &Status) -> Option<String> {
 
 async fn metrics(State(shared): State<Arc<Shared>>) -> Response {
     let phase = shared.phase.borrow().clone();
-    if let Phase::Serving(engine) = phase {
-        // Asking brings the queue depths up to date. A stuck engine must not cost the scrape.
-        let _ = tokio::time::timeout(Duration::from_secs(1), engine.status()).await;
-    }
-    // Collectors read files.
-    let encoded = tokio::task::spawn_blocking(move || {
-        TextEncoder::new().encode_to_string(&shared.registry.gather())
-    });
+    let answers = match phase {
+        Phase::Serving(engine) => Answers::ask(&engine).await,
+        Phase::Starting | Phase::Stopping => None,
+    };
+    let encoded = tokio::task::spawn_blocking(move || shared.scraper.render(answers.as_ref()));
     match encoded.await {
         Ok(Ok(text)) => ([(header::CONTENT_TYPE, TEXT_FORMAT)], text).into_response(),
         _ => (

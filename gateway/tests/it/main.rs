@@ -7,5 +7,6 @@ mod catch_up;
 mod commands;
 mod daemon;
 mod enrolment;
+mod monitoring;
 mod own_ca;
 mod store;

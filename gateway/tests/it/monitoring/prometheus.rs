@@ -1,0 +1,81 @@
+//! A real Prometheus, run with the shipped config and rules but other targets and a quicker pace.
+
+use std::fs;
+use std::net::{Ipv4Addr, SocketAddr};
+use std::process::Command;
+
+use rekey_testbed::{Process, free_port};
+use serde_json::{Value, json};
+use tempfile::TempDir;
+
+use super::{http_get, read_shipped, shipped};
+
+pub struct Prometheus {
+    address: SocketAddr,
+    _process: Process,
+    _folder: TempDir,
+}
+
+impl Prometheus {
+    pub fn start(gateways: &[SocketAddr], agent: SocketAddr) -> Self {
+        let folder = TempDir::new().unwrap();
+        let mut config = read_shipped("grafana/prometheus/prometheus.yml");
+        for (from, to) in [
+            (r#"["127.0.0.1:7704"]"#, json!(gateways).to_string()),
+            ("[]", json!([agent]).to_string()),
+            ("scrape_interval: 5s", "scrape_interval: 1s".to_owned()),
+            (
+                "evaluation_interval: 15s",
+                "evaluation_interval: 1s".to_owned(),
+            ),
+        ] {
+            assert!(config.contains(from), "the config has no {from}");
+            config = config.replace(from, &to);
+        }
+        fs::write(folder.path().join("prometheus.yml"), config).unwrap();
+        fs::copy(
+            shipped("grafana/prometheus/alerts.yml"),
+            folder.path().join("alerts.yml"),
+        )
+        .unwrap();
+
+        let address = SocketAddr::from((Ipv4Addr::LOCALHOST, free_port()));
+        let mut process = Process::spawn(Command::new("prometheus").current_dir(&folder).args([
+            "--config.file=prometheus.yml",
+            "--storage.tsdb.path=data",
+            &format!("--web.listen-address={address}"),
+        ]));
+        process.stderr.line_containing("Server is ready");
+        Self {
+            address,
+            _process: process,
+            _folder: folder,
+        }
+    }
+
+    /// The labels and the value of each series. Panics if Prometheus rejects the query.
+    pub fn query(&self, query: &str) -> Vec<(Value, f64)> {
+        let encoded: String = query.bytes().map(|byte| format!("%{byte:02x}")).collect();
+        let answer = http_get(self.address, &format!("/api/v1/query?query={encoded}")).unwrap();
+        let answer: Value = serde_json::from_str(&answer).unwrap();
+        assert_eq!(answer["status"], "success", "{query}: {answer}");
+        let series = answer["data"]["result"].as_array().unwrap().iter();
+        series
+            .map(|one| {
+                (
+                    one["metric"].clone(),
+                    one["value"][1].as_str().unwrap().parse().unwrap(),
+                )
+            })
+            .collect()
+    }
+
+    /// The value of a query that gives one series.
+    #[track_caller]
+    pub fn value(&self, query: &str) -> f64 {
+        match &self.query(query)[..] {
+            [(_, value)] => *value,
+            series => panic!("{query} gave {series:?}"),
+        }
+    }
+}

@@ -9,6 +9,7 @@ pub mod admin;
 mod catch_up;
 #[doc(hidden)]
 pub mod cli;
+mod cluster;
 mod config;
 mod daemon;
 pub mod engine;

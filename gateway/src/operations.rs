@@ -11,6 +11,7 @@ use rekey_keytree::Scheme;
 use rekey_wire::{Credential, GroupName, MemberName, Refusal, enrol};
 
 use crate::admin::{Group, Status};
+use crate::cluster::{Cluster, ClusterError};
 use crate::engine::{Applied, Changes, Engine, EngineError, Identity, Names};
 use crate::pki::{Holder, IssueError, Pki, Role, unix_ms};
 use crate::store::Reader;
@@ -21,14 +22,32 @@ const CLOCK_PATIENCE: Duration = Duration::from_secs(2);
 
 pub struct Operations {
     engine: Engine,
-    store: Reader,
+    home: Home,
     pki: RwLock<Arc<Pki>>,
     interface: String,
     started: Instant,
 }
 
+/// Where the groups are kept.
+pub enum Home {
+    Embedded(Reader),
+    Cluster(Cluster),
+}
+
+/// Makes a call of the cluster if there is one, and otherwise the same call of the engine.
+macro_rules! call {
+    ($operations:ident.$method:ident($($argument:expr),*)) => {
+        match &$operations.home {
+            Home::Embedded(_) => $operations.engine.$method($($argument),*).await,
+            Home::Cluster(cluster) => cluster.$method($($argument),*).await,
+        }
+    };
+}
+
 #[derive(Debug, thiserror::Error)]
 pub enum OperationError {
+    #[error(transparent)]
+    Cluster(#[from] ClusterError),
     #[error(transparent)]
     Engine(#[from] EngineError),
     #[error(transparent)]
@@ -40,10 +59,10 @@ pub enum OperationError {
 type Result<T> = std::result::Result<T, OperationError>;
 
 impl Operations {
-    pub fn new(engine: Engine, store: Reader, pki: Pki, interface: String) -> Self {
+    pub fn new(engine: Engine, home: Home, pki: Pki, interface: String) -> Self {
         Self {
             engine,
-            store,
+            home,
             pki: RwLock::new(Arc::new(pki)),
             interface,
             started: Instant::now(),
@@ -59,19 +78,32 @@ impl Operations {
 
     /// New connections and credentials use it.
     pub fn replace_pki(&self, pki: Pki) {
+        if let Home::Cluster(cluster) = &self.home {
+            cluster.set_addresses(pki.addresses.clone());
+        }
         *self.pki.write().unwrap_or_else(PoisonError::into_inner) = Arc::new(pki);
+    }
+
+    pub fn cluster(&self) -> std::result::Result<&Cluster, ClusterError> {
+        match &self.home {
+            Home::Embedded(_) => Err(ClusterError::NotClustered),
+            Home::Cluster(cluster) => Ok(cluster),
+        }
     }
 
     pub async fn enrol(&self, holder: Holder, request: enrol::Request) -> enrol::Reply {
         if !self.pki().grants(&holder, Role::Member) {
             return enrol::Reply::Refused(Refusal::WrongCredential);
         }
-        let reply = self.engine.enrol(holder.identity, request).await;
+        let reply = call!(self.enrol(holder.identity, request));
         reply.unwrap_or_else(|error| enrol::Reply::Refused(Refusal::from(&error)))
     }
 
     /// Asked before every call, since a connection can outlast its credential.
     pub async fn authorise_admin(&self, holder: &Holder) -> Result<()> {
+        if let Home::Cluster(cluster) = &self.home {
+            cluster.require_lease().await?;
+        }
         if !self.pki().grants(holder, Role::Admin) {
             Err(OperationError::Forbidden(
                 "this is not an admin credential; issue one with `rekeyctl credential issue --admin`",
@@ -88,7 +120,7 @@ impl Operations {
     }
 
     pub async fn status(&self) -> Result<Status> {
-        let engine = self.engine.status().await?;
+        let engine = call!(self.status())?;
         Ok(Status::new(
             &engine,
             &self.pki(),
@@ -98,37 +130,31 @@ impl Operations {
     }
 
     pub async fn groups(&self) -> Result<Vec<Group>> {
-        Ok(self
-            .engine
-            .list()
-            .await?
-            .into_iter()
-            .map(Group::from)
-            .collect())
+        Ok(call!(self.list())?.into_iter().map(Group::from).collect())
     }
 
     pub async fn create_group(&self, name: GroupName, scheme: Scheme, open: bool) -> Result<Group> {
-        Ok(self.engine.create_group(name, scheme, open).await?.into())
+        Ok(call!(self.create_group(name, scheme, open))?.into())
     }
 
     pub async fn group(&self, name: GroupName) -> Result<Group> {
-        Ok(self.engine.show(name).await?.into())
+        Ok(call!(self.show(name))?.into())
     }
 
     pub async fn rotate(&self, name: GroupName) -> Result<Group> {
-        Ok(self.engine.rotate(name).await?.into())
+        Ok(call!(self.rotate(name))?.into())
     }
 
     pub async fn delete_group(&self, name: GroupName) -> Result<()> {
-        Ok(self.engine.delete_group(name).await?)
+        Ok(call!(self.delete_group(name))?)
     }
 
     pub async fn members(&self, group: GroupName) -> Result<Names> {
-        Ok(self.engine.members(group).await?)
+        Ok(call!(self.members(group))?)
     }
 
     pub async fn change(&self, group: GroupName, changes: Changes) -> Result<Applied> {
-        Ok(self.engine.change(group, changes).await?)
+        Ok(call!(self.change(group, changes))?)
     }
 
     /// The credential and its expiry. Its stamp falls after every earlier revocation of the name
@@ -140,6 +166,10 @@ impl Operations {
         lifetime: Option<Duration>,
     ) -> Result<(Credential, SystemTime)> {
         const TICK: Duration = Duration::from_millis(1);
+        let addresses = match &self.home {
+            Home::Embedded(_) => self.pki().addresses.clone(),
+            Home::Cluster(cluster) => cluster.addresses().await?,
+        };
         let began = Instant::now();
         let mut who = Identity {
             name,
@@ -154,7 +184,7 @@ impl Operations {
             tokio::time::sleep(TICK).await;
             who.issued_ms = unix_ms(SystemTime::now());
         }
-        let issued = self.pki().issue(&who, role, lifetime)?;
+        let issued = self.pki().issue(&who, role, lifetime, &addresses)?;
         if unix_ms(SystemTime::now()) == who.issued_ms {
             tokio::time::sleep(TICK).await;
         }
@@ -163,10 +193,13 @@ impl Operations {
 
     /// Blocks until the whole backup has been written.
     pub fn back_up(&self, out: &mut dyn Write) -> std::result::Result<(), BackupError> {
-        self.store.back_up(out)
+        match &self.home {
+            Home::Embedded(store) => store.back_up(out),
+            Home::Cluster(cluster) => cluster.back_up(out),
+        }
     }
 
     pub async fn revoke(&self, name: MemberName) -> Result<()> {
-        Ok(self.engine.revoke(name).await?)
+        Ok(call!(self.revoke(name))?)
     }
 }

@@ -16,7 +16,8 @@ use tokio::task::block_in_place;
 use super::audit::{Audit, Listed};
 use super::error::ApiError;
 use super::messages::{
-    Change, Changed, CreateGroup, Done, Groups, Issue, IssuedText, Members, Outcome, Revoke, date,
+    Change, Changed, CreateGroup, Done, Groups, Issue, IssuedText, Members, Outcome, Revoke,
+    WhichGateway, date,
 };
 use super::name_list::NameList;
 use super::{MAX_BULK_BYTES, MAX_NAMES, backup, body};
@@ -45,10 +46,14 @@ pub enum Call {
     Issue,
     Revoke,
     Backup,
+    Cluster,
+    Drain,
+    Resume,
+    Forget,
 }
 
 /// Method, path with `*` for a group's name, call, and its name in audit lines and metrics.
-pub const ROUTES: [(&str, &str, Call, &str); 11] = [
+pub const ROUTES: [(&str, &str, Call, &str); 15] = [
     ("GET", "/v1/status", Call::Status, "status"),
     ("GET", "/v1/groups", Call::ListGroups, "group_list"),
     ("POST", "/v1/groups", Call::CreateGroup, "group_create"),
@@ -70,6 +75,10 @@ pub const ROUTES: [(&str, &str, Call, &str); 11] = [
     ("POST", "/v1/credentials", Call::Issue, "credential_issue"),
     ("POST", "/v1/revocations", Call::Revoke, "credential_revoke"),
     ("GET", "/v1/backup", Call::Backup, "backup"),
+    ("GET", "/v1/cluster", Call::Cluster, "cluster_status"),
+    ("POST", "/v1/cluster/drain", Call::Drain, "cluster_drain"),
+    ("POST", "/v1/cluster/resume", Call::Resume, "cluster_resume"),
+    ("POST", "/v1/cluster/forget", Call::Forget, "cluster_forget"),
 ];
 
 /// A request whose route is known.
@@ -109,7 +118,10 @@ impl Routed {
 
     /// Scripts poll these, and they neither change nor list anyone.
     pub fn is_routine(&self) -> bool {
-        matches!(self.call, Call::Status | Call::ListGroups | Call::ShowGroup)
+        matches!(
+            self.call,
+            Call::Status | Call::ListGroups | Call::ShowGroup | Call::Cluster
+        )
     }
 }
 
@@ -169,6 +181,18 @@ impl Calls {
                     .await
                     .map_err(ApiError::internal)?;
                 backup::stream(operations.clone(), turn).await?
+            }
+            Call::Cluster => json(operations.cluster()?.report().await),
+            Call::Drain | Call::Resume | Call::Forget => {
+                let WhichGateway { gateway } = body::small(body).await?;
+                let (cluster, gateway) = (operations.cluster()?, gateway.as_deref());
+                audit.name = gateway.map(|name| name.chars().take(64).collect());
+                match routed.call {
+                    Call::Drain => cluster.drain(gateway).await?,
+                    Call::Resume => cluster.resume(gateway).await?,
+                    _ => cluster.forget(gateway).await?,
+                }
+                json(cluster.report().await)
             }
             Call::Revoke => {
                 let Revoke { name } = body::small(body).await?;

@@ -16,9 +16,9 @@ use serde::de::DeserializeOwned;
 use super::connection::{Connection, Pool, Target, broken};
 use super::messages::{
     Change, Changed, CreateGroup, Done, Group, Groups, Issue, Issued, IssuedText, Members, Problem,
-    Revoke, Status,
+    Revoke, Status, WhichGateway,
 };
-use super::{MAX_BULK_BYTES, MAX_SMALL_BYTES, Role};
+use super::{ClusterStatus, MAX_BULK_BYTES, MAX_SMALL_BYTES, Role};
 use crate::config;
 
 /// How long the gateway has to begin its answer, waiting its turn included.
@@ -165,6 +165,31 @@ impl Client {
         self.call(Method::POST, "revocations", encode(request)?)
             .await
             .map(|Done {}| ())
+    }
+
+    pub async fn cluster(&self) -> Result<ClusterStatus> {
+        self.call(Method::GET, "cluster", Vec::new()).await
+    }
+
+    /// Moves a gateway's groups to the others, and keeps it empty until it is resumed. With no
+    /// name, it is the gateway that is called.
+    pub async fn drain(&self, gateway: Option<&str>) -> Result<ClusterStatus> {
+        self.steer("cluster/drain", gateway).await
+    }
+
+    pub async fn resume(&self, gateway: Option<&str>) -> Result<ClusterStatus> {
+        self.steer("cluster/resume", gateway).await
+    }
+
+    /// Takes a gateway that is gone for good out of the status and of new credentials.
+    pub async fn forget(&self, gateway: &str) -> Result<ClusterStatus> {
+        self.steer("cluster/forget", Some(gateway)).await
+    }
+
+    async fn steer(&self, path: &str, gateway: Option<&str>) -> Result<ClusterStatus> {
+        let gateway = gateway.map(str::to_owned);
+        self.call(Method::POST, path, encode(WhichGateway { gateway })?)
+            .await
     }
 
     /// Copies a backup into `out`, which may block. Writing to a

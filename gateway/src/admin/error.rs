@@ -7,6 +7,7 @@ use axum::http::StatusCode;
 use axum::response::{IntoResponse, Response};
 
 use super::messages::Problem;
+use crate::cluster::ClusterError;
 use crate::engine::EngineError;
 use crate::operations::OperationError;
 use crate::pki::IssueError;
@@ -43,6 +44,13 @@ impl From<OperationError> for ApiError {
             OperationError::Forbidden(_) => (StatusCode::FORBIDDEN, "forbidden"),
             OperationError::Issue(IssueError::Failed(_)) => return Self::internal(error),
             OperationError::Issue(_) => (StatusCode::CONFLICT, "cannot_issue"),
+            OperationError::Cluster(cluster) => match cluster {
+                ClusterError::NotClustered => (StatusCode::CONFLICT, "not_clustered"),
+                ClusterError::NoSuchGateway { .. } => (StatusCode::NOT_FOUND, "no_such_gateway"),
+                ClusterError::LastGateway(_) => (StatusCode::CONFLICT, "last_gateway"),
+                ClusterError::Running(_) => (StatusCode::CONFLICT, "gateway_running"),
+                ClusterError::Store(_) => (StatusCode::SERVICE_UNAVAILABLE, "store_unavailable"),
+            },
             OperationError::Engine(engine) => match engine {
                 EngineError::NoSuchGroup(_) => (StatusCode::NOT_FOUND, "no_such_group"),
                 EngineError::GroupExists(_) => (StatusCode::CONFLICT, "group_exists"),
@@ -56,6 +64,12 @@ impl From<OperationError> for ApiError {
             },
         };
         Self::new(status, code, error)
+    }
+}
+
+impl From<ClusterError> for ApiError {
+    fn from(error: ClusterError) -> Self {
+        OperationError::from(error).into()
     }
 }
 

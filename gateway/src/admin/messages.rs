@@ -116,6 +116,13 @@ pub(super) struct Change<E: Default, A: Default> {
     pub add: A,
 }
 
+/// With no name, the gateway that is called.
+#[derive(Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(super) struct WhichGateway {
+    pub gateway: Option<String>,
+}
+
 #[derive(Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub(super) struct Issue {

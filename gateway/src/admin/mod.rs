@@ -16,6 +16,7 @@ pub use self::client::{Client, ClientError};
 pub use self::messages::{Changed, Group, Issued, Outcome, Sent, Status};
 pub(crate) use self::server::AdminServer;
 pub(crate) use self::socket::SocketFile;
+pub use crate::cluster::{ClusterStatus, EtcdMember, Gateway};
 pub use crate::pki::Role;
 
 /// The most names in one call.

@@ -1,5 +1,6 @@
 //! The programs `rekeyd` and `rekeyctl`. Not an interface for other crates.
 
+mod cluster;
 pub mod generate;
 mod output;
 mod rekeyctl;

@@ -32,6 +32,9 @@ pub fn run(args: Args) -> Result<(), Failure> {
             Command::Group(command) => group(command, &client(&args)?, output).await,
             Command::Member(command) => member(command, &args, output).await,
             Command::Credential(command) => credential(command, &client(&args)?, output).await,
+            Command::Cluster(command) => {
+                super::cluster::run(command, &client(&args)?, output).await
+            }
             Command::Backup { file } => backup(&client(&args)?, file, output).await,
             Command::Generate { artefact } => {
                 print(|out| generate(*artefact, Args::command(), out))

@@ -51,6 +51,9 @@ pub enum Command {
     /// Issue and revoke credentials
     #[command(subcommand)]
     Credential(CredentialCommand),
+    /// Show the cluster, and drain its gateways
+    #[command(subcommand)]
+    Cluster(ClusterCommand),
     /// Write a copy of all groups and revocations, encrypted under the master key
     Backup {
         /// An earlier backup there is replaced, once the new one is whole
@@ -142,6 +145,24 @@ pub enum CredentialCommand {
         #[arg(value_parser = MemberName::normalised)]
         name: MemberName,
     },
+}
+
+#[derive(Debug, Subcommand)]
+pub enum ClusterCommand {
+    /// Show the gateways, their groups and etcd's members
+    Status,
+    /// Move a gateway's groups to the others, and give it none until it is resumed
+    Drain {
+        /// [default: the gateway that is reached]
+        gateway: Option<String>,
+    },
+    /// Let a drained gateway have groups again
+    Resume {
+        /// [default: the gateway that is reached]
+        gateway: Option<String>,
+    },
+    /// Take a gateway that is gone for good out of the status and of new credentials
+    Forget { gateway: String },
 }
 
 fn scheme(name: &str) -> Result<Scheme, rekey_keytree::SchemeError> {

@@ -8,7 +8,8 @@ use rekey_transport::Interface;
 
 use super::generate::generate;
 use super::output::print;
-use super::rekeyd_args::{Args, Command};
+use super::rekeyd_args::{Args, ClusterCommand, Command};
+use crate::cluster;
 use crate::config::Config;
 use crate::daemon::{self, Setup};
 use crate::failure::Failure;
@@ -35,6 +36,7 @@ pub fn run(args: Args) -> Result<(), Failure> {
         Command::Check => check(&args.config),
         Command::Run => daemon::run(&args.config),
         Command::Restore { file } => restore(&args.config, &file),
+        Command::Cluster(ClusterCommand::Import) => import(&args.config),
         Command::Generate { artefact } => print(|out| generate(artefact, Args::command(), out)),
     }
 }
@@ -54,7 +56,7 @@ fn check(file: &Path) -> Result<(), Failure> {
                 .map(|cause| config.origin.describe(key, cause)),
         );
     }
-    if !config.state.is_dir() {
+    if config.cluster.is_none() && !config.state.is_dir() {
         warnings.push(config.origin.describe(
             "store.folder",
             format!("there is no folder {}", config.state.display()),
@@ -66,9 +68,33 @@ fn check(file: &Path) -> Result<(), Failure> {
     print(|out| writeln!(out, "{}: ok", file.display()))
 }
 
+fn import(config: &Path) -> Result<(), Failure> {
+    rekey_transport::forbid_core_dumps().map_err(Failure::failed)?;
+    let setup = Setup::load(config)?;
+    let unset = || {
+        setup
+            .config
+            .origin
+            .blame("cluster.etcd", "set it, and cluster.name, first")
+    };
+    let (groups, aside) =
+        cluster::import(&setup, setup.config.cluster.as_ref().ok_or_else(unset)?)?;
+    print(|out| {
+        writeln!(out, "groups moved into etcd: {groups}")?;
+        writeln!(
+            out,
+            "the old store is now in {}; never run it again",
+            aside.display()
+        )
+    })
+}
+
 fn restore(config: &Path, file: &Path) -> Result<(), Failure> {
     rekey_transport::forbid_core_dumps().map_err(Failure::failed)?;
     let config = Config::load(config)?;
-    let restored = backup::restore(file, &config.state, &config.read_master_key()?)?;
+    let restored = match &config.cluster {
+        Some(settings) => cluster::restore(&Setup::load(&config.origin.file)?, settings, file)?,
+        None => backup::restore(file, &config.state, &config.read_master_key()?)?,
+    };
     print(|out| writeln!(out, "{restored}"))
 }

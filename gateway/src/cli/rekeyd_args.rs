@@ -37,13 +37,24 @@ pub enum Command {
     /// Run the gateway in the foreground
     Run,
     /// Replace the store with a backup, giving every group new keys. Stop the gateway first
+    ///
+    /// With a [cluster] section, it fills an unused prefix in etcd. Stop every gateway first.
     Restore {
         /// A file written by `rekeyctl backup` under the same master key
         file: PathBuf,
     },
+    /// Turn a single gateway into a cluster
+    #[command(subcommand)]
+    Cluster(ClusterCommand),
     /// Print the man page or a shell's completions
     #[command(hide = true)]
     Generate { artefact: Artefact },
+}
+
+#[derive(Debug, Subcommand)]
+pub enum ClusterCommand {
+    /// Move this gateway's store into etcd; members keep their keys. Stop the gateway first
+    Import,
 }
 
 #[derive(Debug, clap::Args)]

@@ -1,6 +1,7 @@
 //! The config file: what it may hold, the defaults, and which settings a reload can change.
 
 pub mod address;
+mod cluster;
 mod engine;
 mod reader;
 #[cfg(test)]
@@ -45,6 +46,7 @@ pub struct Config {
     pub signing_key: PathBuf,
     pub state: PathBuf,
     pub master_key: PathBuf,
+    pub cluster: Option<crate::cluster::Settings>,
     pub log_level: Level,
     pub log_json: bool,
 }
@@ -71,6 +73,7 @@ pub struct PkiConfig {
 pub fn reloads(key: Key) -> bool {
     match key.split_once('.').unwrap_or_default() {
         ("pki", name) => name != "signing_key",
+        ("cluster", _) => false,
         ("keys" | "catch_up", _) | (_, "advertise") => true,
         _ => matches!(
             key,
@@ -126,10 +129,13 @@ impl Config {
             signing_key: read_path(r, file, "pki.signing_key", "signing.key"),
             state: read_path(r, file, "store.folder", "state"),
             master_key: locate_master_key(r, file),
+            cluster: None,
             log_level: r.get("log.level", Level::INFO, spelled(log_level)),
             log_json: r.get("log.format", false, spelled(log_format)),
         };
+        let cluster = cluster::read(r, file);
         config.origin = reader.finish()?;
+        config.cluster = cluster.check(&config.origin)?;
         engine::check(&config.engine, &config.origin)?;
         config.check_listeners()?;
         Ok(config)
@@ -167,6 +173,11 @@ impl Config {
         lists
             .into_iter()
             .flat_map(|(key, list)| list.iter().map(move |&address| (key, address)))
+            .chain(
+                self.cluster
+                    .iter()
+                    .map(|cluster| ("cluster.listen", cluster.listen)),
+            )
     }
 
     fn check_listeners(&self) -> Result<(), Failure> {

@@ -1,6 +1,7 @@
 //! `rekeyd run`: starts the engine and its servers, reloads on SIGHUP and stops on SIGTERM.
 
 mod config_gauges;
+mod groups;
 mod logging;
 mod reload;
 mod setup;
@@ -18,19 +19,19 @@ use tokio::runtime::{Builder, Runtime};
 use tokio::signal::unix::{Signal, SignalKind, signal};
 
 use self::config_gauges::ConfigGauges;
+use self::groups::Opened;
 use self::logging::Log;
 use self::reload::Reloader;
 pub use self::setup::Setup;
 use crate::admin::{AdminServer, SocketFile};
 use crate::catch_up::CatchUpServer;
 use crate::config::{Config, Key};
-use crate::engine;
+
 use crate::enrolment::EnrolmentServer;
 use crate::failure::Failure;
 use crate::monitor::MetricsServer;
 use crate::operations::Operations;
 use crate::serve::{self, Stop};
-use crate::store::Embedded;
 
 /// How long callers get to collect their answers once the engine has stopped.
 const FAREWELL: Duration = Duration::from_secs(5);
@@ -68,39 +69,28 @@ pub fn run(file: &Path) -> Result<(), Failure> {
 }
 
 fn serve(setup: Setup, log: Log, mut signals: Signals, runtime: &Runtime) -> Result<(), Failure> {
+    let registry = Registry::new();
+    let gauges = ConfigGauges::register(&registry).map_err(Failure::failed)?;
+    gauges.show(&setup.config, &setup.pki);
+    // First, since its lock is what keeps a second gateway away from this one's sockets.
+    let store = Opened::open(&setup, &registry)?;
+    let metrics = MetricsServer::start(&setup.config.metrics, &registry)
+        .map_err(unusable(&setup.config, "metrics.listen"))?;
+    systemd::loading();
+    let (served, home) = store.serve(&setup, &registry)?;
+    let engine = served.running.engine();
     let Setup {
         config,
         interface,
         pki,
         signer,
-        master_key,
+        ..
     } = setup;
-    let registry = Registry::new();
-    let gauges = ConfigGauges::register(&registry).map_err(Failure::failed)?;
-    gauges.show(&config, &pki);
     let unusable = |key| unusable(&config, key);
-
-    // First, since its lock is what keeps a second gateway away from this one's sockets.
-    let store = Embedded::open(&config.state, &master_key).map_err(Failure::failed)?;
-    let metrics =
-        MetricsServer::start(&config.metrics, &registry).map_err(unusable("metrics.listen"))?;
-    systemd::loading();
-    let reader = store.reader();
-    let running = engine::start(
-        config.engine.clone(),
-        signer.clone(),
-        Box::new(store),
-        &registry,
-    )
-    .map_err(Failure::failed)?;
-    let engine = running.engine();
-    engine
-        .load(&reader.view().map_err(Failure::failed)?)
-        .map_err(Failure::failed)?;
 
     let operations = Arc::new(Operations::new(
         engine.clone(),
-        reader,
+        home,
         pki,
         interface.name.clone(),
     ));
@@ -151,10 +141,14 @@ fn serve(setup: Setup, log: Log, mut signals: Signals, runtime: &Runtime) -> Res
     reporter.abort();
     systemd::stopping();
     metrics.set_stopping();
+    if let Some(membership) = &served.membership {
+        membership.hand_over();
+    }
     stopper.send_replace(true);
     drop(socket);
-    running.stop();
+    served.running.stop();
     let _ = runtime.block_on(async { tokio::time::timeout(FAREWELL, stopper.closed()).await });
+    drop(served.membership);
     tracing::info!("stopped");
     Ok(())
 }

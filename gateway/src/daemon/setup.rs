@@ -35,6 +35,9 @@ impl Setup {
                 .origin
                 .blame("admin.socket", format!("{}: {cause}", socket.display()))
         })?;
+        if let Some(cluster) = &config.cluster {
+            cluster.check(&config.origin)?;
+        }
         Ok(Self {
             pki: Pki::load(&config, config.advertised(&interface)?)?,
             signer: Arc::new(pki::load_signer(&config)?),
@@ -69,6 +72,26 @@ impl Setup {
                 "enrolment.listen",
                 "it is loopback, so members on other machines cannot enrol",
             );
+        }
+        if let Some(cluster) = &config.cluster {
+            if reachable && cluster.listen.ip().is_loopback() {
+                warn(
+                    "cluster.listen",
+                    "it is loopback, so gateways on other machines cannot pass calls to this one",
+                );
+            }
+            if cluster.ca.is_none()
+                && !cluster.endpoints.iter().all(|endpoint| {
+                    endpoint
+                        .parse()
+                        .is_ok_and(|at: std::net::SocketAddr| at.ip().is_loopback())
+                })
+            {
+                warn(
+                    "cluster.etcd",
+                    "without https, whoever is on the path to etcd can undo evictions; set cluster.etcd_ca",
+                );
+            }
         }
         if pki.expires < SystemTime::now() + WARN_BEFORE_EXPIRY {
             let key = if config.pki.certificate.is_some() {

@@ -26,6 +26,11 @@ pub(crate) enum Call {
         delete: bool,
         answer: Answer<()>,
     },
+    Vacate {
+        id: GroupId,
+        lost: bool,
+        answer: Answer<()>,
+    },
     Show(GroupName, Answer<GroupInfo>),
     List(Answer<Vec<GroupInfo>>),
     Status(Answer<Status>),

@@ -25,6 +25,8 @@ pub(crate) struct Coordinator {
     groups: BTreeMap<GroupId, Group>,
     ids: BTreeMap<GroupName, GroupId>,
     timers: BTreeSet<(Time, GroupId)>,
+    /// Groups that are to go, and who waits for that.
+    vacating: BTreeMap<GroupId, Answer<()>>,
     revoking: Revoking,
     geometry: Geometry,
     /// The parts of the status that groups do not hold.
@@ -81,6 +83,7 @@ impl Coordinator {
             groups: BTreeMap::new(),
             ids: BTreeMap::new(),
             timers: BTreeSet::new(),
+            vacating: BTreeMap::new(),
             revoking: Revoking::default(),
             geometry,
             status,
@@ -138,6 +141,15 @@ impl Coordinator {
                 Ok(id) => self.with_group(id, |group, _| group.close(delete, answer)),
                 Err(error) => answer.give(Err(error)),
             },
+            Call::Vacate { id, lost, answer } if self.groups.contains_key(&id) => {
+                self.vacating.insert(id, answer);
+                self.with_group(id, |group, _| {
+                    if lost {
+                        group.disown();
+                    }
+                });
+            }
+            Call::Vacate { answer, .. } => answer.give(Ok(())),
             Call::Show(name, answer) => {
                 answer.give(self.served(name).map(|id| self.groups[&id].info(now)))
             }
@@ -369,7 +381,7 @@ impl Coordinator {
             return;
         };
         act(group, &mut self.context);
-        if self.context.stopping {
+        if self.context.stopping || self.vacating.contains_key(&id) {
             group.close(false, Answer::ignored());
         }
         let wake = group
@@ -384,6 +396,9 @@ impl Coordinator {
             && let Some(group) = self.groups.remove(&id)
         {
             self.ids.remove(&group.charter.name);
+            if let Some(answer) = self.vacating.remove(&id) {
+                answer.give(Ok(()));
+            }
             self.context.outputs.push(Output::Job(group.discard()));
         }
     }

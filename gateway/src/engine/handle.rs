@@ -31,9 +31,19 @@ pub struct Identity {
 
 impl Engine {
     pub fn create_group(&self, name: GroupName, scheme: Scheme, open: bool) -> Pending<GroupInfo> {
+        self.create_group_as(GroupId::random(), name, scheme, open)
+    }
+
+    pub(crate) fn create_group_as(
+        &self,
+        id: GroupId,
+        name: GroupName,
+        scheme: Scheme,
+        open: bool,
+    ) -> Pending<GroupInfo> {
         self.call(|answer| Call::Create {
             name,
-            id: GroupId::random(),
+            id,
             scheme,
             open,
             answer,
@@ -147,6 +157,12 @@ impl Engine {
             delete: false,
             answer,
         })
+    }
+
+    /// As [`Self::release`], whatever the group is doing, and answers once nothing of it is left
+    /// here. If it is `lost` to another gateway, calls that wait are refused and no key leaves.
+    pub(crate) fn vacate(&self, id: GroupId, lost: bool) -> Pending<()> {
+        self.call(|answer| Call::Vacate { id, lost, answer })
     }
 
     /// From `deadline` on, no keys are handed out, no epoch is closed and no heartbeat is sent,

@@ -2,7 +2,7 @@
 
 mod authority;
 mod holder;
-mod pem;
+pub mod pem;
 
 use std::sync::Arc;
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
@@ -29,7 +29,7 @@ const MAX_LIFETIME: Duration = Duration::from_secs(30 * 365 * 86_400);
 const CLOCK_SKEW: Duration = Duration::from_secs(86_400);
 
 /// The gateway's addresses as credentials give them.
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
 pub struct Addresses {
     pub members: Vec<String>,
     pub admins: Vec<String>,
@@ -141,14 +141,15 @@ impl Pki {
         who: &Identity,
         role: Role,
         lifetime: Option<Duration>,
+        addresses: &Addresses,
     ) -> Result<(Credential, SystemTime), IssueError> {
         let authority = self.authority.as_ref().ok_or(IssueError::NoCaKey)?;
         let gateways = match role {
-            Role::Member => &self.addresses.members,
-            Role::Admin if self.addresses.admins.is_empty() => {
+            Role::Member => &addresses.members,
+            Role::Admin if addresses.admins.is_empty() => {
                 return Err(IssueError::NoAdminAddress);
             }
-            Role::Admin => &self.addresses.admins,
+            Role::Admin => &addresses.admins,
         };
         let pair = authority.client(
             who,
@@ -185,14 +186,14 @@ pub fn load_signer(config: &Config) -> Result<Signer, Failure> {
 
 /// Offers the hybrid exchange alone: keys travel over these connections, and a recording of one
 /// must stay useless to a later quantum computer.
-fn provider() -> Arc<CryptoProvider> {
+pub fn provider() -> Arc<CryptoProvider> {
     Arc::new(CryptoProvider {
         kx_groups: vec![kx_group::X25519MLKEM768],
         ..default_provider()
     })
 }
 
-fn roots(anchors: &[CertificateDer<'static>]) -> Result<Arc<RootCertStore>, String> {
+pub fn roots(anchors: &[CertificateDer<'static>]) -> Result<Arc<RootCertStore>, String> {
     let mut roots = RootCertStore::empty();
     for (place, anchor) in anchors.iter().enumerate() {
         roots

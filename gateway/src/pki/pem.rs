@@ -55,7 +55,7 @@ pub fn encode(certificates: &[CertificateDer<'_>]) -> String {
     text
 }
 
-fn read(path: &Path) -> Result<Zeroizing<String>, String> {
+pub fn read(path: &Path) -> Result<Zeroizing<String>, String> {
     let bytes = files::read(path, 1 << 20)
         .map_err(|cause| format!("cannot read {}: {cause}", path.display()))?;
     let text = text::decode(&Zeroizing::new(bytes)).map_err(|_| {

@@ -70,7 +70,7 @@ impl MasterKey {
         *self.derive("master key check", &[]).expose()
     }
 
-    pub(super) fn derive(&self, purpose: &str, context: &[u8]) -> Secret {
+    pub(crate) fn derive(&self, purpose: &str, context: &[u8]) -> Secret {
         self.0.derive(purpose, context)
     }
 }

@@ -3,7 +3,7 @@
 //! This is all that the engine asks of a store. What the values mean is in [`crate::state`].
 
 pub mod backup;
-mod cipher;
+pub(crate) mod cipher;
 mod embedded;
 mod master_key;
 

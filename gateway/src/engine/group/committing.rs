@@ -62,6 +62,11 @@ impl Group {
         self.log.error.as_ref().or(self.snapshots.error())
     }
 
+    /// Another gateway may own the group.
+    pub fn disown(&mut self) {
+        self.log.lost = true;
+    }
+
     /// Writes every closed epoch that is not yet written. After a failure it writes even with none,
     /// which clears refused records away and finds out when the store is back.
     pub(super) fn advance_log(&mut self, context: &mut Context) -> Option<Time> {

@@ -101,7 +101,7 @@ pub(super) fn start_of(file: &File, bytes: usize) -> io::Result<Vec<u8>> {
 }
 
 /// A backup that has been verified from end to end. Its values stay in the file.
-pub(super) struct Archive {
+pub(crate) struct Archive {
     /// Since 1970.
     pub made: Duration,
     file: File,
@@ -117,7 +117,7 @@ struct Entry {
 }
 
 impl Archive {
-    pub(super) fn open(path: &Path, master: &MasterKey) -> Result<Self, BackupError> {
+    pub(crate) fn open(path: &Path, master: &MasterKey) -> Result<Self, BackupError> {
         // It is read more than once, and opening a pipe could wait for ever.
         if !path
             .metadata()

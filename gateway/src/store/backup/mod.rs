@@ -7,7 +7,8 @@ mod target;
 use std::io;
 use std::path::{Path, PathBuf};
 
-pub(crate) use self::archive::write;
+pub(crate) use self::archive::{Archive, write};
+pub(super) use self::restore::set_aside;
 pub use self::restore::{Restored, restore};
 pub use self::target::Target;
 use super::{FORMAT, OpenError, StoreError};

@@ -83,7 +83,7 @@ fn hand_to_owner(folder: &Folder, staging: &Path) -> Result<(), OpenError> {
     Ok(())
 }
 
-fn set_aside(folder: &Folder) -> Result<Option<PathBuf>, OpenError> {
+pub(in crate::store) fn set_aside(folder: &Folder) -> Result<Option<PathBuf>, OpenError> {
     if !folder.holds(DATA)? && !folder.holds(HEAD)? {
         return Ok(None);
     }

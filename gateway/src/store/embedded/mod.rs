@@ -87,6 +87,14 @@ impl Embedded {
         Reader(self.0.clone())
     }
 
+    /// Moves the store into a new folder inside its own, where no gateway looks, and returns that.
+    pub(crate) fn set_aside(self) -> Result<std::path::PathBuf, OpenError> {
+        let folder = &self.0.folder;
+        let aside = super::backup::set_aside(folder)?;
+        folder.sync()?;
+        aside.ok_or_else(|| OpenError::Missing(folder.path().into()))
+    }
+
     fn open_locked(folder: Folder, master: &MasterKey) -> Result<Self, OpenError> {
         let (head, acknowledged) = Head::open(&folder, master)?;
         let (database, progress) = Database::open(&folder, acknowledged)?;

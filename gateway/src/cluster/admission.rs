@@ -1,0 +1,230 @@
+//! Whether a gateway may join: its keys, its format, its multicast settings and its name.
+
+use std::collections::BTreeMap;
+
+use super::etcd::EtcdError;
+use super::etcd::messages::{Compare, Op, RangeRequest};
+use super::layout::{Control, Identity, LAYOUT, Phase, Presence, decode, encode};
+use super::storage::Storage;
+use super::{Node, locked};
+use crate::config::{Key, Origin};
+use crate::daemon::Setup;
+use crate::failure::Failure;
+use crate::store::{Embedded, FORMAT, GATEWAY, OpenError, Source, StoreError};
+
+/// What all gateways of a cluster have in common.
+pub struct Terms {
+    pub identity: Identity,
+    /// By their keys in the config. Members are told them once, and an epoch that a new owner sends
+    /// again must be the same bytes.
+    multicast: BTreeMap<String, String>,
+}
+
+#[derive(Debug, thiserror::Error)]
+pub enum Refusal {
+    /// A setting, and what is wrong with it.
+    #[error("{0}: {1}")]
+    Setting(String, String),
+    #[error("a gateway of this name is running already; give each its own")]
+    NameTaken,
+    /// Another gateway came or went meanwhile.
+    #[error("the cluster keeps changing")]
+    Raced,
+    #[error(transparent)]
+    Etcd(#[from] EtcdError),
+    #[error(transparent)]
+    Store(#[from] StoreError),
+}
+
+impl Refusal {
+    fn setting(key: Key, cause: impl ToString) -> Self {
+        Self::Setting(key.to_owned(), cause.to_string())
+    }
+
+    pub fn failure(self, origin: &Origin) -> Failure {
+        match self {
+            Self::Setting(key, cause) => origin.blame(&key, cause),
+            Self::NameTaken => origin.blame("cluster.name", self),
+            _ => Failure::Failed(origin.describe("cluster.etcd", self)),
+        }
+    }
+}
+
+/// The identity of a cluster that `setup` founds.
+pub fn new_identity(setup: &Setup) -> Identity {
+    Identity {
+        layout: LAYOUT,
+        store_format: FORMAT,
+        cluster: hex::encode(rand::random::<[u8; 8]>()),
+        master_key_check: hex::encode(setup.master_key.check()),
+        public_key: hex::encode(setup.signer.public_key().0),
+    }
+}
+
+/// Founds the cluster if the prefix is unused.
+pub async fn accept_terms(storage: &Storage, setup: &Setup) -> Result<Terms, Failure> {
+    let identity = read_or_found(storage, setup)
+        .await
+        .and_then(|theirs| check(&new_identity(setup), theirs));
+    let engine = &setup.config.engine;
+    let multicast = [
+        ("address", engine.addresses.first.ip().to_string()),
+        ("port", engine.addresses.first.port().to_string()),
+        ("lanes", engine.addresses.lanes.to_string()),
+        ("sets", engine.addresses.sets.to_string()),
+        ("mtu", engine.send.mtu.to_string()),
+        ("parity", engine.parity.to_string()),
+    ];
+    Ok(Terms {
+        identity: identity.map_err(|refusal| refusal.failure(&setup.config.origin))?,
+        multicast: multicast
+            .into_iter()
+            .map(|(key, value)| (format!("multicast.{key}"), value))
+            .collect(),
+    })
+}
+
+async fn read_or_found(storage: &Storage, setup: &Setup) -> Result<Identity, Refusal> {
+    let Storage { etcd, layout, .. } = storage;
+    let key = layout.key(Control::Identity);
+    if let Some(entry) = etcd.get(key.clone()).await? {
+        return Ok(decode(&entry)?);
+    }
+    if has_own_groups(setup)? {
+        let cause = "this gateway has state of its own, which a new cluster would leave behind; move it in with `rekeyd cluster import`";
+        return Err(Refusal::setting("store.folder", cause));
+    }
+    etcd.txn(
+        vec![Compare::empty(layout.control())],
+        vec![Op::put(key.clone(), encode(&new_identity(setup)))],
+    )
+    .await?;
+    let unfinished =
+        "an import or a restore into this prefix is running, or broke off and must be run again";
+    Ok(decode(&etcd.get(key).await?.ok_or_else(|| {
+        Refusal::setting("cluster.prefix", unfinished)
+    })?)?)
+}
+
+fn has_own_groups(setup: &Setup) -> Result<bool, Refusal> {
+    let view = match Embedded::open(&setup.config.state, &setup.master_key) {
+        Ok(store) => store.reader().view()?,
+        Err(OpenError::Missing(_)) => return Ok(false),
+        Err(cause) => return Err(Refusal::setting("store.folder", cause)),
+    };
+    let revocations = crate::state::Revocation::read_after(&view, 0)?;
+    Ok(!revocations.is_empty() || view.scopes()?.iter().any(|&scope| scope != GATEWAY))
+}
+
+fn check(ours: &Identity, theirs: Identity) -> Result<Identity, Refusal> {
+    if (theirs.layout, theirs.store_format) != (ours.layout, ours.store_format) {
+        let (layout, format) = (theirs.layout, theirs.store_format);
+        let cause = format!(
+            "the cluster has format {layout}.{format}, and this rekeyd reads {LAYOUT}.{FORMAT}: use a newer rekeyd"
+        );
+        Err(Refusal::setting("cluster.prefix", cause))
+    } else if theirs.master_key_check != ours.master_key_check {
+        Err(Refusal::setting(
+            "store.master_key",
+            "wrong master key: the cluster has a different one; copy it from one of its gateways",
+        ))
+    } else if theirs.public_key != ours.public_key {
+        Err(Refusal::setting(
+            "pki.signing_key",
+            "wrong signing key: members trust a different one; copy it from one of the cluster's gateways",
+        ))
+    } else {
+        Ok(theirs)
+    }
+}
+
+/// The transaction that enters this gateway as live, but for its lease.
+pub struct Entry {
+    conditions: Vec<Compare>,
+    ops: Vec<Op>,
+}
+
+impl Entry {
+    pub async fn prepare(node: &Node) -> Result<Self, Refusal> {
+        let (etcd, layout) = (&node.control, &node.storage.layout);
+        let identity = etcd
+            .range(&RangeRequest::key(layout.key(Control::Identity)))
+            .await?;
+        let stored = identity
+            .kvs
+            .first()
+            .filter(|stored| decode(stored).as_ref() == Ok(&node.terms.identity));
+        let Some(stored) =
+            stored.filter(|_| identity.header.revision >= locked(&node.directory).revision)
+        else {
+            let cause = "etcd has lost data or been rolled back, so serving from it would use old keys again; restore a backup into a new prefix";
+            return Err(Refusal::setting("cluster.prefix", cause));
+        };
+        let live = layout.key(Control::Live(node.name.clone()));
+        if etcd.get(live.clone()).await?.is_some() {
+            return Err(Refusal::NameTaken);
+        }
+        let mut conditions = vec![
+            Compare::written_at(stored.key.clone(), stored.mod_revision),
+            Compare::absent(live),
+        ];
+        let mut ops = vec![Op::put(
+            layout.key(Control::Known(node.name.clone())),
+            encode(&*locked(&node.addresses)),
+        )];
+
+        // The multicast settings can change only while no gateway runs.
+        let key = layout.key(Control::Multicast);
+        let agreed = etcd.get(key.clone()).await?;
+        conditions.push(Compare::written_at(
+            key.clone(),
+            agreed.as_ref().map_or(0, |agreed| agreed.mod_revision),
+        ));
+        let agreed: BTreeMap<String, String> =
+            agreed.as_ref().map(decode).transpose()?.unwrap_or_default();
+        if let Some((setting, ours)) = node
+            .terms
+            .multicast
+            .iter()
+            .find(|&(setting, ours)| agreed.get(setting) != Some(ours))
+        {
+            if let Some(theirs) = agreed.get(setting)
+                && !etcd
+                    .range(&RangeRequest::span(layout.live(), 1))
+                    .await?
+                    .kvs
+                    .is_empty()
+            {
+                let cause = format!(
+                    "it is {ours} here and {theirs} on the cluster's other gateways; to change it, stop them all first"
+                );
+                return Err(Refusal::Setting(setting.clone(), cause));
+            }
+            conditions.push(Compare::empty(layout.live()));
+            ops.push(Op::put(key, encode(&node.terms.multicast)));
+        }
+        Ok(Self { conditions, ops })
+    }
+
+    pub async fn make(mut self, node: &Node, lease: i64) -> Result<(), Refusal> {
+        self.ops.push(presence(node, Phase::Joining, lease));
+        node.control
+            .txn(self.conditions, self.ops)
+            .await?
+            .then_some(())
+            .ok_or(Refusal::Raced)
+    }
+}
+
+/// etcd refuses it once the lease has ended.
+pub fn presence(node: &Node, phase: Phase, lease: i64) -> Op {
+    let presence = Presence {
+        address: node.settings.advertise.clone(),
+        phase,
+    };
+    Op::put_leased(
+        node.storage.layout.key(Control::Live(node.name.clone())),
+        encode(&presence),
+        lease,
+    )
+}

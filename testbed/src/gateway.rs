@@ -57,6 +57,32 @@ impl<'a> Gateway<'a> {
         self
     }
 
+    /// Gives the gateway a `[cluster]` section with these endpoints of etcd, for chaining.
+    #[must_use]
+    pub fn in_cluster(self, name: &str, etcd: &[String]) -> Self {
+        let listen = SocketAddr::new(self.address.ip(), free_port());
+        self.with("cluster.name", &format!("'{name}'"))
+            .with("cluster.etcd", &format!("{etcd:?}"))
+            .with("cluster.listen", &format!("'{listen}'"))
+    }
+
+    /// Takes another gateway's keys and multicast port, as all gateways of a cluster must.
+    #[must_use]
+    pub fn like(self, first: &Gateway<'_>) -> Self {
+        for file in ["master.key", "signing.key", "ca.crt", "ca.key"] {
+            fs::copy(first.folder().join(file), self.folder().join(file)).expect("copy a key");
+        }
+        self.with("multicast.port", &first.multicast_port().to_string())
+    }
+
+    pub fn multicast_port(&self) -> u16 {
+        let text = fs::read_to_string(self.config()).expect("read the config");
+        let port = text
+            .lines()
+            .find_map(|line| line.strip_prefix("port = ")?.parse().ok());
+        port.expect("the config sets multicast.port")
+    }
+
     /// Edits the config: `set("keys.grace", "'5s'")`. The value is TOML; an empty one unsets the key.
     pub fn set(&self, key: &str, value: &str) {
         let (section, name) = key.split_once('.').expect("a key such as multicast.ttl");

@@ -76,6 +76,12 @@ impl Host {
         self.drop_arriving("meta l4proto udp ip6 daddr ff00::/8");
     }
 
+    /// Drops all IPv4 between two hosts, both ways, until both are healed. Needs `nft`.
+    pub fn cut_from(&self, other: &Host) {
+        self.drop_arriving(&format!("ip saddr {}", other.ipv4()));
+        other.drop_arriving(&format!("ip saddr {}", self.ipv4()));
+    }
+
     /// Cuts the host off from the others, both ways. Its links stay up.
     pub fn partition(&self) {
         // At the bridge, so that the host's sends succeed and vanish, as over a cut further on.

@@ -5,6 +5,7 @@
 
 #![forbid(unsafe_code)]
 
+mod etcd;
 mod gateway;
 mod host;
 mod namespace;
@@ -14,6 +15,7 @@ mod port;
 mod process;
 mod wait;
 
+pub use etcd::Etcd;
 pub use gateway::Gateway;
 pub use host::Host;
 pub use need::{Need, require};

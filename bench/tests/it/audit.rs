@@ -22,7 +22,8 @@ fn a_thousand_random_traces_find_no_leak_in_the_sound_schemes() {
 #[test]
 fn random_traces_find_leaks_in_the_others_and_these_can_be_replayed() {
     for scheme in ["oft-classic", "oft-malik", "gkmp"] {
-        let report = json(&format!("audit --scheme {scheme} --random 1000"));
+        // These are the first hundred of the thousand above.
+        let report = json(&format!("audit --scheme {scheme} --random 100"));
         assert!(report["leaky"].as_u64().unwrap() > 0, "{report}");
         let example = &report["example"];
         let (height, trace) = (&example["height"], example["trace"].as_str().unwrap());

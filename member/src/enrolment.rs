@@ -261,6 +261,10 @@ fn explain(gateway: SocketAddr, error: &io::Error) -> Error {
         Some(rustls::Error::AlertReceived(
             Alert::BadCertificate | Alert::UnsupportedCertificate | Alert::CertificateUnknown | Alert::CertificateRequired | Alert::AccessDenied,
         )) => rejected("its certificate is not accepted for client authentication"),
+        Some(rustls::Error::AlertReceived(Alert::NoApplicationProtocol)) => Error::Protocol {
+            gateway: gateway.to_string(),
+            cause: "it does not offer enrolment; is this an admin's credential?".to_owned(),
+        },
         Some(rustls::Error::InvalidCertificate(cause)) => Error::UntrustedGateway {
             gateway: gateway.to_string(),
             cause: match cause {

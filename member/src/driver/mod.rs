@@ -1,5 +1,6 @@
 //! One task per member, which runs the state machine on real sockets and the real clock.
 
+mod refresh;
 mod sockets;
 
 use std::future::{pending, poll_fn};
@@ -19,6 +20,7 @@ use crate::machine::{self, Machine};
 use crate::probe::Faults;
 use crate::state::{Shared, State};
 use crate::{Error, Event, Options};
+use refresh::Refresh;
 use sockets::{Sockets, Subscription};
 
 /// While multicast is silent its sockets are made anew this often, in case the interface was.
@@ -34,7 +36,11 @@ pub(crate) struct Driver {
     shared: Shared,
     sockets: Sockets,
     subscription: Subscription,
+    /// Set while multicast is silent, or its sockets could not be opened.
     rejoin_at: Option<Instant>,
+    silent: bool,
+    refresh: Refresh,
+    refreshes: u64,
     gateways: Vec<SocketAddr>,
     /// The machine's number for the gateway that it asked last, and will ask first.
     last_asked: usize,
@@ -68,6 +74,9 @@ impl Driver {
             sockets,
             subscription,
             rejoin_at: None,
+            silent: false,
+            refresh: Refresh::default(),
+            refreshes: 0,
             gateways: enrolled.gateways,
             last_asked: 0,
             reenrol,
@@ -88,10 +97,10 @@ impl Driver {
                 timer.as_mut().reset(due.into());
             }
             tokio::select! {
-                            () = poll_fn(|context| self.sockets.poll_readable(context)) => {}
-            () = &mut timer => {}
-                            outcome = outcome_of(&mut self.enrolling) => self.enrolment_ended(outcome),
-                        }
+                () = poll_fn(|context| self.sockets.poll_readable(context)) => {}
+                () = &mut timer => {}
+                outcome = outcome_of(&mut self.enrolling) => self.enrolment_ended(outcome),
+            }
             let more = self.read();
             let now = Instant::now();
             if !more || now > due + LONGEST_TICK_DELAY {
@@ -130,9 +139,16 @@ impl Driver {
         if state.ended.is_some() && !self.faults.try_after_eviction {
             return None;
         }
+        let trouble = self.rejoin_at.is_some() || self.machine.key().is_none();
+        self.refresh.set_trouble(trouble, now);
+        if self.refresh.take_due(now) && self.enrolling.is_none() && state.ended.is_none() {
+            self.enrolling = Some((self.reenrol)(self.machine.held()));
+            self.refreshes += 1;
+        }
+        state.counters.reenrolments += self.refreshes;
         let due = self.machine.next_timeout()?;
         Some(
-            [state.chain.next_drop(), self.rejoin_at]
+            [state.chain.next_drop(), self.rejoin_at, self.refresh.next()]
                 .into_iter()
                 .flatten()
                 .fold(due, Instant::min),
@@ -146,7 +162,10 @@ impl Driver {
                 key,
                 via,
                 age,
-            } => state.add_key(key, epoch, via, age, now),
+            } => {
+                self.refresh.new_key(age, state.timing.lifetime, now);
+                state.add_key(key, epoch, via, age, now);
+            }
             machine::Event::Evicted { .. } => state.end(Error::Evicted),
             machine::Event::Reenrol(held) => self.enrolling = Some((self.reenrol)(held)),
             _ if state.ended.is_some() => {}
@@ -168,12 +187,12 @@ impl Driver {
                 tracing::warn!(
                     "multicast to {head} does not arrive on {interface:?}; keeping up by unicast"
                 );
-                self.rejoin_at = Some(now + REJOIN_INTERVAL);
+                (self.silent, self.rejoin_at) = (true, Some(now + REJOIN_INTERVAL));
                 state.subscribers.publish(&Event::MulticastSilent);
             }
             machine::Event::MulticastRestored => {
                 tracing::info!("multicast arrives again");
-                self.rejoin_at = None;
+                (self.silent, self.rejoin_at) = (false, None);
                 state.subscribers.publish(&Event::MulticastRestored);
             }
         }
@@ -222,9 +241,7 @@ impl Driver {
 
     fn rejoin(&mut self, now: Instant) {
         let failure = self.sockets.join(&self.subscription).err();
-        if failure.is_some() || self.rejoin_at.is_some() {
-            self.rejoin_at = Some(now + REJOIN_INTERVAL);
-        }
+        self.rejoin_at = (failure.is_some() || self.silent).then(|| now + REJOIN_INTERVAL);
         if let Some(error) = failure {
             tracing::warn!("{error}");
         }

@@ -4,9 +4,12 @@ use std::fs;
 use std::io::Write;
 use std::net::TcpListener;
 use std::thread;
+use std::time::{Duration, Instant};
 
 use rcgen::{ExtendedKeyUsagePurpose, date_time_ymd};
-use rekey_testbed::{Process, free_port};
+use rekey_member::Credential;
+use rekey_member::probe::Faults;
+use rekey_testbed::{Process, free_port, wait_until};
 
 use crate::authority::Authority;
 use crate::site::{GROUP, Site, assert_ends, command};
@@ -47,10 +50,13 @@ fn wrong_expired_and_revoked_credentials_are_told_apart() {
         }),
         "not accepted for client authentication",
     );
+    let admin = site.control(&["credential", "issue", "eve", "--admin", "--out", "-"]);
+    let admin_address = Credential::parse(admin.as_bytes()).unwrap().gateways()[0].clone();
     refused(
-        site.control(&["credential", "issue", "eve", "--admin", "--out", "-"]),
+        admin.replace(&admin_address, &site.address.to_string()),
         "not a member's credential",
     );
+    refused(admin, "is this an admin's credential?");
     assert_eq!(site.show()["members"], 0);
 
     let mut alice = site.watch(None, "alice", &[]);
@@ -129,4 +135,32 @@ fn member_waits_for_a_gateway_that_is_down_and_follows_it_through_a_restart() {
     site.gateway().run();
     site.rotate();
     alice.stdout.line_containing(&site.fingerprint());
+}
+
+#[test]
+fn member_learns_that_the_gateway_has_moved_to_other_multicast_addresses() {
+    let mut site = Site::on_loopback("keys.heartbeat = '100ms'");
+    let mut alice = site.watch(None, "alice", &[]);
+    site.gateway().set("multicast.address", "'239.193.0.0'");
+    site.gateway().run();
+    wait_until("a key to come by multicast", || {
+        site.rotate();
+        alice
+            .stdout
+            .line_containing(&site.fingerprint())
+            .contains("multicast")
+    });
+}
+
+#[test]
+fn member_learns_that_keys_now_live_longer() {
+    let mut site =
+        Site::on_loopback("keys.lifetime = '2s'\nkeys.activation = '0s'\nkeys.heartbeat = '100ms'");
+    let alice = site.probe(None, "alice", Faults::default());
+    site.gateway().set("keys.lifetime", "'1h'");
+    site.gateway().reload();
+    let soon = Instant::now() + Duration::from_secs(600);
+    wait_until("a key that lives longer", || {
+        alice.member.key().is_ok_and(|key| key.expires_at() > soon)
+    });
 }

@@ -1,0 +1,48 @@
+//! When to enrol again although catch-up works.
+//!
+//! Only a welcome carries the gateway's addresses and times. If multicast is silent, or a key is
+//! not replaced in time, the cause may be that the operator has changed them.
+
+use std::time::{Duration, Instant};
+
+use crate::key::later;
+
+const FIRST_WINDOW: Duration = Duration::from_secs(4);
+const LONGEST_WINDOW: Duration = Duration::from_secs(1800);
+
+#[derive(Default)]
+pub struct Refresh {
+    before_expiry: Option<Instant>,
+    /// While there is trouble: the next attempt, and the window that it was drawn from.
+    retry: Option<(Instant, Duration)>,
+}
+
+impl Refresh {
+    /// The gateway replaces a key at three quarters of its life, so this time rarely comes.
+    pub fn new_key(&mut self, age: Duration, lifetime: Duration, now: Instant) {
+        let overdue_age = lifetime.mul_f64(rand::random_range(0.8..0.95));
+        self.before_expiry = Some(later(now, overdue_age.saturating_sub(age)));
+    }
+
+    pub fn set_trouble(&mut self, trouble: bool, now: Instant) {
+        self.retry = trouble.then(|| self.retry.unwrap_or_else(|| draw(FIRST_WINDOW, now)));
+    }
+
+    pub fn next(&self) -> Option<Instant> {
+        let retry = self.retry.map(|(due, _)| due);
+        self.before_expiry.into_iter().chain(retry).min()
+    }
+
+    /// Whether to enrol now.
+    pub fn take_due(&mut self, now: Instant) -> bool {
+        let retried = self.retry.take_if(|(due, _)| *due <= now);
+        if let Some((_, window)) = retried {
+            self.retry = Some(draw((window * 2).min(LONGEST_WINDOW), now));
+        }
+        self.before_expiry.take_if(|due| *due <= now).is_some() || retried.is_some()
+    }
+}
+
+fn draw(window: Duration, now: Instant) -> (Instant, Duration) {
+    (now + window.mul_f64(rand::random()), window)
+}

@@ -73,9 +73,6 @@ impl Reloader<'_> {
         self.operations.replace_pki(pki);
         self.catch_up.set_limits(config.catch_up);
         self.log.set_level(config.log_level);
-        if config.engine.pace.timing.lifetime > self.started.engine.pace.timing.lifetime {
-            tracing::warn!("keys.lifetime has risen: restart the members that enrolled earlier");
-        }
         Ok(config.origin)
     }
 }

@@ -1,6 +1,7 @@
 //! Whether a gateway may join: its keys, its format, its multicast settings and its name.
 
 use std::collections::BTreeMap;
+use std::sync::atomic::Ordering;
 
 use super::etcd::EtcdError;
 use super::etcd::messages::{Compare, Op, RangeRequest};
@@ -10,6 +11,7 @@ use super::{Node, locked};
 use crate::config::{Key, Origin};
 use crate::daemon::Setup;
 use crate::failure::Failure;
+use crate::state::Revocation;
 use crate::store::{Embedded, FORMAT, GATEWAY, OpenError, Source, StoreError};
 
 /// What all gateways of a cluster have in common.
@@ -107,12 +109,13 @@ async fn read_or_found(storage: &Storage, setup: &Setup) -> Result<Identity, Ref
 }
 
 fn has_own_groups(setup: &Setup) -> Result<bool, Refusal> {
-    let view = match Embedded::open(&setup.config.state, &setup.master_key) {
-        Ok(store) => store.reader().view()?,
+    let store = match Embedded::open(&setup.config.state, &setup.master_key) {
+        Ok(store) => store,
         Err(OpenError::Missing(_)) => return Ok(false),
         Err(cause) => return Err(Refusal::setting("store.folder", cause)),
     };
-    let revocations = crate::state::Revocation::read_after(&view, 0)?;
+    let view = store.reader().view()?;
+    let revocations = Revocation::read_after(&view, 0)?;
     Ok(!revocations.is_empty() || view.scopes()?.iter().any(|&scope| scope != GATEWAY))
 }
 
@@ -147,6 +150,7 @@ pub struct Entry {
 impl Entry {
     pub async fn prepare(node: &Node) -> Result<Self, Refusal> {
         let (etcd, layout) = (&node.control, &node.storage.layout);
+        let seen = locked(&node.directory).revision;
         let identity = etcd
             .range(&RangeRequest::key(layout.key(Control::Identity)))
             .await?;
@@ -154,8 +158,7 @@ impl Entry {
             .kvs
             .first()
             .filter(|stored| decode(stored).as_ref() == Ok(&node.terms.identity));
-        let Some(stored) =
-            stored.filter(|_| identity.header.revision >= locked(&node.directory).revision)
+        let Some(stored) = stored.filter(|_| !is_rolled_back(node, seen, identity.header.revision))
         else {
             let cause = "etcd has lost data or been rolled back, so serving from it would use old keys again; restore a backup into a new prefix";
             return Err(Refusal::setting("cluster.prefix", cause));
@@ -214,6 +217,12 @@ impl Entry {
             .then_some(())
             .ok_or(Refusal::Raced)
     }
+}
+
+/// `read` is the revision of a linearizable read that began after `seen` was seen. The verdict
+/// stands for good, since other writes soon take the revision past `seen` again.
+pub fn is_rolled_back(node: &Node, seen: i64, read: i64) -> bool {
+    node.rolled_back.fetch_or(read < seen, Ordering::Relaxed) || read < seen
 }
 
 /// etcd refuses it once the lease has ended.

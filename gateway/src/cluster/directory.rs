@@ -13,11 +13,13 @@ use super::layout::{Control, Hold, Layout, Phase, Presence, decode};
 use super::placement::Ranking;
 use super::{Node, locked};
 use crate::pki::Addresses;
+use crate::store::StoreError;
 
 const PAUSE_AFTER_BREAK: Duration = Duration::from_millis(100);
 
 #[derive(Default)]
 pub struct Directory {
+    /// It never falls, even if etcd's does.
     pub revision: i64,
     pub revocations: u64,
     /// Every gateway that has joined and has not been forgotten.
@@ -140,6 +142,18 @@ impl Directory {
     }
 }
 
+impl Node {
+    /// A group's ID, from etcd itself.
+    pub(super) async fn look_up(&self, name: &GroupName) -> Result<Option<GroupId>, StoreError> {
+        let entry = self
+            .storage
+            .etcd
+            .get(self.storage.layout.key(Control::Group(name.clone())))
+            .await?;
+        entry.map(|entry| decode(&entry).map(GroupId)).transpose()
+    }
+}
+
 /// Reads the directory anew, and returns its revision.
 pub async fn load(node: &Node) -> Result<i64, EtcdError> {
     let layout = &node.storage.layout;
@@ -151,7 +165,9 @@ pub async fn load(node: &Node) -> Result<i64, EtcdError> {
     entries
         .iter()
         .for_each(|entry| _ = directory.apply(layout, entry, false));
-    *locked(&node.directory) = directory;
+    let mut held = locked(&node.directory);
+    directory.revision = revision.max(held.revision);
+    *held = directory;
     node.changed.send_replace(());
     Ok(revision)
 }

@@ -107,6 +107,8 @@ struct Node {
     /// The number of the last revocation that the engine has been given.
     learnt: AtomicU64,
     leaving: AtomicBool,
+    /// etcd has been seen at a revision below an earlier one.
+    rolled_back: AtomicBool,
     etcd_members: Mutex<Vec<EtcdMember>>,
 }
 
@@ -200,6 +202,7 @@ impl Candidate {
             addresses: Mutex::new(setup.pki.addresses.clone()),
             learnt: AtomicU64::new(0),
             leaving: AtomicBool::new(false),
+            rolled_back: AtomicBool::new(false),
             etcd_members: Mutex::default(),
         });
         let lease = handle

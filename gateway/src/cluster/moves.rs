@@ -9,7 +9,7 @@ use super::etcd::messages::{Compare, Op};
 use super::layout::Control;
 use super::storage::Failed;
 use super::tenure::{Stage, Tenure};
-use super::{Node, revocations};
+use super::{Node, locked, revocations};
 use crate::engine::EngineError;
 use crate::state::Replica;
 use crate::store::StoreError;
@@ -171,7 +171,20 @@ async fn read(
         };
         Ok(replica.map(|replica| (Box::new(replica), view.revision())))
     });
-    read.await
+    let read = read.await?;
+    let name = read
+        .is_none()
+        .then(|| locked(&node.directory).names.get(&id).cloned())
+        .flatten();
+    // A deletion takes the name out of the listing in the same transaction.
+    if let Some(name) = name
+        && node.look_up(&name).await? == Some(id)
+    {
+        return Err(StoreError::Damaged(format!(
+            "group \"{name}\" has no manifest"
+        )));
+    }
+    Ok(read)
 }
 
 /// The engine finishes what it has taken in, unless the group is lost, and only then is the key

@@ -107,7 +107,7 @@ impl Cluster {
         let (scheme, mut retry, mut tried) = (scheme.served()?, Retry::new(&self.0), Vec::new());
         retry.lease().await?;
         loop {
-            match self.look_up(&name).await? {
+            match self.0.look_up(&name).await? {
                 Some(id) if tried.contains(&id) => return self.show(name).await,
                 Some(_) => return Err(EngineError::GroupExists(name)),
                 None => {}
@@ -211,7 +211,7 @@ impl Cluster {
             Err(EngineError::NoSuchGroup(name)) => {
                 self.0.holdings.lease()?;
                 let listed = locked(&self.0.directory).ids.contains_key(&name);
-                let exists = listed || self.look_up(&name).await?.is_some();
+                let exists = listed || self.0.look_up(&name).await?.is_some();
                 Ok(enrol::Reply::Refused(if exists {
                     Refusal::NotServedHere
                 } else {
@@ -344,7 +344,7 @@ impl Cluster {
             };
             let id = match id {
                 Some(id) => Some(id),
-                None => self.look_up(name).await?,
+                None => self.0.look_up(name).await?,
             };
             // The group that an earlier attempt went to is gone, which may be that attempt's doing.
             if matches!(action, Action::Delete) && asked.is_some_and(|asked| Some(asked) != id) {
@@ -379,15 +379,6 @@ impl Cluster {
                 Err(fault) => retry.after(fault, name).await?,
             }
         }
-    }
-
-    async fn look_up(&self, name: &GroupName) -> Result<Option<GroupId>, StoreError> {
-        let storage = &self.0.storage;
-        let entry = storage
-            .etcd
-            .get(storage.layout.key(Control::Group(name.clone())))
-            .await?;
-        entry.map(|entry| decode(&entry).map(GroupId)).transpose()
     }
 }
 

@@ -8,10 +8,10 @@ use std::time::{Duration, Instant};
 
 use tokio::time::{sleep, timeout};
 
-use super::admission::{Entry, Refusal};
+use super::admission::{Entry, Refusal, is_rolled_back};
 use super::etcd::{EtcdError, Fate};
 use super::layout::Control;
-use super::{Node, directory, revocations};
+use super::{Node, directory, locked, revocations};
 use crate::engine::EngineError;
 
 const RENEWALS_PER_LEASE: u32 = 5;
@@ -155,7 +155,7 @@ enum Renewal {
 /// A leader renews a lease without asking the other members, so one that has been deposed and does
 /// not know it yet would too. A linearizable read in the same term shows that it was the leader.
 async fn renew(node: &Node, lease: Lease) -> Result<Renewal, EtcdError> {
-    let time = lease.ttl / 4;
+    let (time, seen) = (lease.ttl / 4, locked(&node.directory).revision);
     let renewed = node.control.try_renew(lease.id, time).await?;
     let read = node
         .control
@@ -165,7 +165,9 @@ async fn renew(node: &Node, lease: Lease) -> Result<Renewal, EtcdError> {
         )
         .await?;
     Ok(
-        if read.kvs.first().is_none_or(|live| live.lease != lease.id) {
+        if is_rolled_back(node, seen, read.header.revision)
+            || read.kvs.first().is_none_or(|live| live.lease != lease.id)
+        {
             Renewal::Ended
         } else if renewed.ttl_seconds > 0 && renewed.header.raft_term == read.header.raft_term {
             Renewal::Done

@@ -52,6 +52,11 @@ impl<'a> Etcd<'a> {
             .collect()
     }
 
+    /// It holds a folder of data for each member: `m0`, `m1` and so on.
+    pub fn folder(&self) -> &std::path::Path {
+        self.folder.path()
+    }
+
     pub fn address(&self, member: usize) -> SocketAddr {
         self.members[member].client
     }

@@ -4,6 +4,7 @@ mod admin;
 mod backup_file;
 mod caller;
 mod catch_up;
+mod cluster;
 mod commands;
 mod daemon;
 mod enrolment;

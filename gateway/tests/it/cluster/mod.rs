@@ -1,0 +1,11 @@
+//! Clusters of real gateways on a real etcd. `REKEYD_CLUSTER_FULL=1` runs the long forms.
+
+mod admission;
+mod calls;
+mod failover;
+mod faults;
+mod fleet;
+mod migration;
+mod outages;
+mod relay;
+mod spread;

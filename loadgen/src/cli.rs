@@ -10,6 +10,7 @@ use clap::{Args, Parser, Subcommand, ValueEnum};
 use rekey_crypto::Kernel;
 use rekey_keytree::{Scheme, SchemeError};
 use rekey_transport::Transport;
+use rekeyd::cli::generate::Artefact;
 use rekeyd::engine::Changes;
 
 pub const MAX_RATE: u64 = 1_000_000_000;
@@ -124,15 +125,7 @@ pub struct EmbeddedFlags {
 pub enum Command {
     /// Print the man page or shell completions
     #[command(hide = true)]
-    Generate { what: Generated },
-}
-
-#[derive(Clone, Copy, Debug, ValueEnum)]
-pub enum Generated {
-    Man,
-    Bash,
-    Zsh,
-    Fish,
+    Generate { what: Artefact },
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, ValueEnum)]

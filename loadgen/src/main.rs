@@ -7,7 +7,6 @@ mod cli;
 mod enrolments;
 mod failure;
 mod gateway;
-mod generate;
 mod latency;
 mod load;
 mod metrics;
@@ -22,9 +21,10 @@ mod session;
 use std::io::{self, Write};
 use std::process::ExitCode;
 
-use clap::Parser;
+use clap::{CommandFactory, Parser};
 use prometheus::Registry;
 use rekeyd::MetricsServer;
+use rekeyd::cli::generate::generate;
 use tokio::signal::unix::{SignalKind, signal};
 
 use cli::{Cli, Command, Rate};
@@ -41,7 +41,7 @@ fn main() -> ExitCode {
         Ok(Cli {
             command: Some(Command::Generate { what }),
             ..
-        }) => generate::text(what).map_err(failed).and_then(print),
+        }) => generate(what, Cli::command(), &mut io::stdout()).map_err(failed),
         Ok(flags) => Plan::new(flags).and_then(|plan| run(&plan)),
         Err(error) if error.use_stderr() => Err(usage(cli::one_line(&error))),
         Err(help) => help.exit(),

@@ -53,9 +53,7 @@ fn enrolments_are_counted_and_change_nothing() {
 #[test]
 fn an_interrupt_removes_the_groups_and_a_lost_gateway_names_them() {
     let (mut gateway, config) = gateway();
-    let words = format!(
-        "{config} --members 100 --duration 120 --probes 1"
-    );
+    let words = format!("{config} --members 100 --duration 120 --probes 1");
     let churning = || {
         let mut run = Process::spawn(&mut command(&words));
         run.stderr.line_containing("Churning");

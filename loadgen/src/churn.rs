@@ -104,7 +104,7 @@ impl<'a> Churn<'a> {
         loop {
             let now = Instant::now();
             let has_room = self.call_waves(now) && streaming && self.call_stream(now);
-            streaming = now < self.stream.end();
+            streaming = now < self.stream.end() || self.owes_moves(now);
             if now >= next_read {
                 self.probes.read()?;
                 self.metrics.backlog.set(self.stream.backlog(now) as i64);
@@ -127,6 +127,11 @@ impl<'a> Churn<'a> {
                 answer = self.in_flight.next().now_or_never().flatten();
             }
         }
+    }
+
+    /// An overloaded gateway is not let off its evictions of probes.
+    fn owes_moves(&self, now: Instant) -> bool {
+        self.probes.group_to_move(1.0).is_some() && self.stream.waiting(now) >= self.least_call()
     }
 
     fn next_due(&self) -> Instant {

@@ -142,7 +142,7 @@ impl Remote {
                     .await?)
             };
             let deletions = stream::iter(groups)
-                .map(|group| delete(group))
+                .map(delete)
                 .buffer_unordered(CALLS_AT_ONCE);
             let deleted: Result<(), Failure> = deletions.try_collect().await;
             deleted?;

@@ -24,12 +24,15 @@ use probe::{Probe, State};
 const ENROLLING_AT_ONCE: usize = 32;
 const POLL: Duration = Duration::from_millis(2);
 
+/// A probe's number, and how its enrolment ended.
+type Enrolment = (usize, Result<(Member, Events), Failure>);
+
 pub struct Probes {
     all: Vec<Probe>,
     by_group: BTreeMap<usize, Vec<usize>>,
     /// What is still to happen to probes, and at what share of the run.
     moves: VecDeque<(f64, Move)>,
-    enrolling: JoinSet<(usize, Result<(Member, Events), Failure>)>,
+    enrolling: JoinSet<Enrolment>,
     faults: Faults,
     tally: Tally,
     metrics: Metrics,
@@ -276,10 +279,7 @@ impl Probes {
         Ok(())
     }
 
-    fn enrolled(
-        &mut self,
-        (number, member): (usize, Result<(Member, Events), Failure>),
-    ) -> Result<(), Failure> {
+    fn enrolled(&mut self, (number, member): Enrolment) -> Result<(), Failure> {
         let probe = &mut self.all[number];
         probe.enrolled(
             member.map_err(|cause| failed(format!("{} cannot enrol: {cause}", probe.name)))?,

@@ -8,7 +8,7 @@ use std::thread;
 use std::time::{Duration, Instant};
 
 use rekey_member::probe::Faults;
-use rekey_member::{Credential, Member, Options};
+use rekey_member::{Counters, Credential, Member, Options};
 use rekey_testbed::{PATIENCE, wait_until};
 use rustix::process::{Resource, getrlimit, setrlimit};
 use tokio::sync::Semaphore;
@@ -72,7 +72,8 @@ fn crowd_that_falls_behind_at_once_recovers_while_rekeying_goes_on() {
             while !recovered.load(Ordering::Relaxed) && start.elapsed() < PATIENCE {
                 site.rotate();
                 rekeys += 1;
-                thread::sleep(Duration::from_millis(200));
+                // One thread does the work of the whole crowd: 1,000 member epochs a second.
+                thread::sleep(Duration::from_millis(count as u64));
             }
             rekeys
         });
@@ -88,6 +89,10 @@ fn crowd_that_falls_behind_at_once_recovers_while_rekeying_goes_on() {
         "{count} members recovered in {:?}, over {rekeys} rekeys",
         start.elapsed()
     );
+    let total =
+        |counter: fn(Counters) -> u64| crowd.iter().map(Member::counters).map(counter).sum::<u64>();
+    let (requests, enrolments) = (total(|c| c.catch_up_requests), total(|c| c.reenrolments));
+    println!("they made {requests} catch-up requests and {enrolments} enrolments");
     site.wait_in_step(crowd.iter().chain([&witness.member]));
     assert_eq!(witness.member.counters().epochs - before.epochs, rekeys);
 }

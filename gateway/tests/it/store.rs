@@ -117,6 +117,36 @@ fn store_agrees_with_a_map_across_restarts() {
     }
 }
 
+/// Its rows are removed over many commits, but no reader may notice.
+#[test]
+fn large_deletions_take_effect_at_once_and_give_their_space_back() {
+    let (folder, master, mut store) = new_store();
+    let fill = |store: &mut Embedded| {
+        (0..60).for_each(|major| assert_eq!(store.commit(put(major, vec![1; 100_000])), [Ok(())]));
+    };
+    let delete = |keys| {
+        vec![Write {
+            scope: GroupId(1),
+            edits: vec![Edit::Delete(keys)],
+        }]
+    };
+    let majors = |store: &Embedded| Vec::from_iter(held(store).keys().map(|(_, key)| key.major));
+    fill(&mut store);
+    let full_bytes = store.size_bytes().unwrap();
+    store.commit(delete(key(1)..=key(30)));
+    store.commit(delete(key(20)..=key(58)));
+    drop(store);
+    let mut store = Embedded::open(folder.path(), &master).unwrap();
+    assert_eq!(majors(&store), [0, 59]);
+    store.commit(put(50, vec![2; 10]));
+    assert_eq!(majors(&store), [0, 50, 59]);
+
+    fill(&mut store);
+    assert!(store.size_bytes().unwrap() < full_bytes * 5 / 4);
+    store.commit(delete(Key::MIN..=Key::MAX));
+    assert_eq!(store.reader().view().unwrap().scopes().unwrap(), []);
+}
+
 #[test]
 fn view_does_not_see_later_commits() {
     let (_folder, _, mut store) = new_store();

@@ -9,7 +9,7 @@ use super::OpenError;
 use super::folder::{DATA, Folder};
 use super::guarded_file::GuardedFile;
 use super::head::Progress;
-use super::rows::{self, ROWS, View};
+use super::{View, editor};
 use crate::store::Write;
 use crate::store::cipher::Cipher;
 
@@ -98,11 +98,7 @@ impl Database {
         self.file.release()?;
         without_panic(|| {
             let transaction = self.redb.begin_write()?;
-            let mut table = transaction.open_table(ROWS)?;
-            writes
-                .into_iter()
-                .try_for_each(|write| rows::apply(&mut table, cipher, write))?;
-            drop(table);
+            editor::apply(&transaction, cipher, writes)?;
             transaction
                 .open_table(PROGRESS)?
                 .insert((), (progress.store, progress.commits))?;
@@ -111,10 +107,7 @@ impl Database {
     }
 
     pub(super) fn view(&self, cipher: &Cipher) -> Result<View, redb::Error> {
-        Ok(View {
-            rows: self.redb.begin_read()?.open_table(ROWS)?,
-            cipher: cipher.clone(),
-        })
+        View::new(&self.redb.begin_read()?, cipher)
     }
 }
 

@@ -1,11 +1,13 @@
 //! The store of a single gateway: a redb database in a folder of its own.
 
 mod database;
+mod editor;
 mod error;
 pub(super) mod folder;
 mod guarded_file;
 mod head;
 mod rows;
+mod view;
 
 use std::fs::File;
 use std::io;
@@ -20,7 +22,7 @@ use self::database::Database;
 pub use self::error::OpenError;
 use self::folder::{DATA, Folder, HEAD};
 use self::head::{Head, Progress};
-pub use self::rows::View;
+pub use self::view::View;
 use super::backup::{self, BackupError};
 use super::cipher::Cipher;
 use super::{MasterKey, Store, StoreError, Write};

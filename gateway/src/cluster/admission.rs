@@ -89,12 +89,14 @@ pub async fn accept_terms(storage: &Storage, setup: &Setup) -> Result<Terms, Fai
 async fn read_or_found(storage: &Storage, setup: &Setup) -> Result<Identity, Refusal> {
     let Storage { etcd, layout, .. } = storage;
     let key = layout.key(Control::Identity);
-    if let Some(entry) = etcd.get(key.clone()).await? {
-        return Ok(decode(&entry)?);
-    }
-    if has_own_groups(setup)? {
-        let cause = "this gateway has state of its own, which a new cluster would leave behind; move it in with `rekeyd cluster import`";
+    let stored = etcd.get(key.clone()).await?;
+    // A store that cannot be read is no reason to stay out of a cluster that exists.
+    if has_own_groups(setup).or_else(|cause| stored.as_ref().map(|_| false).ok_or(cause))? {
+        let cause = "this gateway has state of its own, which the cluster would leave behind; move it in with `rekeyd cluster import`, or move the folder away";
         return Err(Refusal::setting("store.folder", cause));
+    }
+    if let Some(entry) = stored {
+        return Ok(decode(&entry)?);
     }
     etcd.txn(
         vec![Compare::empty(layout.control())],
@@ -111,7 +113,8 @@ async fn read_or_found(storage: &Storage, setup: &Setup) -> Result<Identity, Ref
 fn has_own_groups(setup: &Setup) -> Result<bool, Refusal> {
     let store = match Embedded::open(&setup.config.state, &setup.master_key) {
         Ok(store) => store,
-        Err(OpenError::Missing(_)) => return Ok(false),
+        // The second is what `init` made before the cluster's keys were copied in.
+        Err(OpenError::Missing(_) | OpenError::WrongKey(_)) => return Ok(false),
         Err(cause) => return Err(Refusal::setting("store.folder", cause)),
     };
     let view = store.reader().view()?;

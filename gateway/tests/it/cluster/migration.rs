@@ -111,4 +111,7 @@ fn members_keep_their_keys_through_an_import_and_recover_from_a_restore() {
     assert!(rekeyd(&alone, &["restore", &backup]).status.success());
     alone.run();
     assert_eq!(alone.json("group show g")["members"], 20);
+    assert!(alone.stop().success());
+    let alone = alone.in_cluster("c", &etcd.endpoints());
+    assert_fails(rekeyd(&alone, &["run"]), 2, "state of its own");
 }

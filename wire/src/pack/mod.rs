@@ -2,7 +2,7 @@
 //!
 //! Each stripe is packed on its own, unless it is small. Then one worker finishes the epoch. The
 //! bytes depend on the records alone, never on which worker packed what. With buffers reused,
-//! nothing here allocates, and each wrap is copied once.
+//! only the signature allocates, and each wrap is copied once.
 
 mod item;
 mod layers;

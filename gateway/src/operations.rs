@@ -121,12 +121,17 @@ impl Operations {
 
     pub async fn status(&self) -> Result<Status> {
         let engine = call!(self.status())?;
-        Ok(Status::new(
+        let mut status = Status::new(
             &engine,
             &self.pki(),
             &self.interface,
             self.started.elapsed(),
-        ))
+        );
+        if let Home::Cluster(_) = self.home {
+            // It covers every gateway's troubles, and not only those with the store.
+            status.problem = engine.store_error;
+        }
+        Ok(status)
     }
 
     pub async fn groups(&self) -> Result<Vec<Group>> {

@@ -46,7 +46,8 @@ impl Refusal {
     pub fn failure(self, origin: &Origin) -> Failure {
         match self {
             Self::Setting(key, cause) => origin.blame(&key, cause),
-            Self::NameTaken => origin.blame("cluster.name", self),
+            // An election prolongs the lease of a gateway that crashed, so it is worth trying again.
+            Self::NameTaken => Failure::Failed(origin.describe("cluster.name", self)),
             _ => Failure::Failed(origin.describe("cluster.etcd", self)),
         }
     }

@@ -32,7 +32,7 @@ fn gateway_that_does_not_match_the_cluster_refuses_to_join() {
     }
     assert_fails(
         rekeyd(&second("a"), &["run"]),
-        2,
+        1,
         "cluster.name: a gateway of this name is running",
     );
     let mut narrow = second("b").with("multicast.lanes", "4");

@@ -97,6 +97,17 @@ fn any_gateway_takes_any_call() {
         members.iter().all(|member| member.key().is_err())
     });
 
+    // Revocations that are made at once each get a number.
+    a.ctl("member add x a b c");
+    std::thread::scope(|scope| {
+        for (gateway, name) in [a, b, c].into_iter().zip(NAMES) {
+            let mut revoke = gateway.command("rekeyctl");
+            revoke.args(["credential", "revoke", name]);
+            scope.spawn(move || assert!(revoke.output().unwrap().status.success()));
+        }
+    });
+    assert_eq!(b.ctl("member list x"), "bob\n");
+
     a.ctl("group delete y");
     assert_fails(b.try_ctl(&["group", "show", "y"]), 1, "there is no group");
     assert_eq!(c.json("group create y")["members"], 0);
@@ -117,7 +128,7 @@ fn any_gateway_takes_any_call() {
     );
     fleet.gateways[1].run();
     let b = &fleet.gateways[1];
-    assert_eq!(b.json("status")["revocations"], 2);
+    assert_eq!(b.json("status")["revocations"], 5);
     assert!(!b.ctl("cluster forget c").contains("\nc "));
     assert_eq!(read_credential(&b.credential("late")).gateways().len(), 2);
 }

@@ -37,6 +37,8 @@ fn standby_takes_over_warm_and_no_member_enrols_again() {
         .map(|at| fleet.member("g", &names.swap_remove(at * size / 4)))
         .collect();
 
+    let revoked = names.pop().unwrap();
+
     // When each call was made, and its epoch. Taking the list ends the churn.
     let calls = Arc::new(Mutex::new(Some(Vec::new())));
     let log = calls.clone();
@@ -73,6 +75,12 @@ fn standby_takes_over_warm_and_no_member_enrols_again() {
     let killed = Instant::now();
     fleet.gateways[owner].kill();
     let dead = Instant::now();
+    // A revocation is not answered while a group has yet to apply it.
+    fleet.gateways[standby].ctl(&format!("credential revoke {revoked}"));
+    assert_eq!(
+        fleet.gateways[standby].metric("rekeyd_cluster_moves_total{kind=\"taken\"}"),
+        1.0
+    );
     let next = wait_for("a new epoch", || {
         seen().into_iter().find(|&(made, _)| made > dead)
     })
@@ -86,7 +94,7 @@ fn standby_takes_over_warm_and_no_member_enrols_again() {
     assert!(took.contains("warm=true"), "{took}");
     assert_eq!(
         fleet.gateways[standby].json("group show g")["members"],
-        size
+        size - 1
     );
 
     let mut slowest = Duration::ZERO;

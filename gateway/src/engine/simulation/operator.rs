@@ -53,7 +53,9 @@ impl World {
     pub fn answer<T>(&self, heard: impl FnOnce(T) -> Heard + Send + 'static) -> Answer<T> {
         let answers = self.answers.0.clone();
         Answer::new(move |result: Result<T, EngineError>| {
-            drop(result.map(|value| answers.send(heard(value))))
+            if let Ok(value) = result {
+                let _ = answers.send(heard(value));
+            }
         })
     }
 

@@ -1,15 +1,18 @@
 //! The dashboard: its shape against Grafana's schema, and its queries against a real Prometheus.
 
 use std::collections::BTreeSet;
+use std::io::Write;
 use std::net::{Ipv4Addr, SocketAddr};
 use std::process::Command;
 use std::time::{Duration, Instant};
 
-use rekey_testbed::{Gateway, Need, PATIENCE, Process, free_port, program, require, wait_until};
+use rekey_testbed::{
+    Etcd, Gateway, Need, PATIENCE, Process, free_port, program, require, wait_until,
+};
 use serde_json::Value;
 
 use super::prometheus::Prometheus;
-use super::{assert_succeeds, read_shipped, rules, shipped};
+use super::{assert_succeeds, exposition, read_shipped, rules, shipped};
 
 fn dashboard() -> Value {
     serde_json::from_str(&read_shipped("grafana/dashboards/rekeyd.json")).unwrap()
@@ -43,7 +46,6 @@ fn between<'a>(text: &'a str, open: &str, close: &'a str) -> impl Iterator<Item 
 fn dashboard_fits_the_published_schema() {
     // It fetches the schema, which a plain `cargo test` should not do unasked.
     if std::env::var_os("REKEYD_TEST_ALL").is_none() {
-        use std::io::Write;
         let _ = writeln!(
             std::io::stderr(),
             "skipped: the schema check downloads from npm; set REKEYD_TEST_ALL=1"
@@ -81,7 +83,7 @@ fn every_query_gets_data_from_a_loaded_gateway() {
     }
     let gateway = Gateway::start();
     let agent_address = SocketAddr::from((Ipv4Addr::LOCALHOST, free_port()));
-    let prometheus = Prometheus::start(&[gateway.metrics_address], agent_address);
+    let prometheus = Prometheus::start(gateway.metrics_address, Some(agent_address));
     gateway.ctl("group create prices");
     gateway.ctl("member add prices agent");
     // A rate needs a sample from before the enrolment.
@@ -99,50 +101,24 @@ fn every_query_gets_data_from_a_loaded_gateway() {
     agent.stdout.line();
 
     let dashboard = dashboard();
-    let instance = variable(&prometheus, &dashboard, "instance", ".*").join("|");
-    assert_eq!(instance, gateway.metrics_address.to_string());
+    let instance = &gateway.metrics_address.to_string();
     assert_eq!(
-        variable(&prometheus, &dashboard, "group", &instance),
+        variable(&prometheus, &dashboard, "instance", ""),
+        [instance.as_str()]
+    );
+    assert_eq!(
+        variable(&prometheus, &dashboard, "group", instance),
         ["prices"]
     );
-    let expand = |query: &Value| {
-        let query = query.as_str().unwrap().replace("$__rate_interval", "5m");
-        query
-            .replace("$instance", &instance)
-            .replace("$group", "prices")
-    };
-
-    let mut lacking: Vec<_> = rules::selectors()
-        .into_iter()
-        .map(|selector| (selector, ""))
-        .collect();
-    for target in panels(&dashboard)
-        .into_iter()
-        .flat_map(|panel| panel["targets"].as_array().unwrap())
-    {
-        lacking.push((
-            expand(&target["expr"]),
-            target["legendFormat"].as_str().unwrap_or_default(),
-        ));
-    }
-    lacking
-        .retain(|(query, _)| !query.contains("rekeyd_cluster_") && !query.contains("rekeyd_etcd_"));
-    let names: String = (0..500).map(|number| format!(" member-{number}")).collect();
-    let deadline = Instant::now() + PATIENCE;
-    while !lacking.is_empty() {
-        assert!(Instant::now() < deadline, "no data for {lacking:#?}");
-        gateway.ctl(&format!("member add prices {names}"));
-        gateway.ctl(&format!("member evict prices {names}"));
-        lacking.retain(|(query, legend)| !has_data(&prometheus, query, legend));
-        std::thread::sleep(Duration::from_millis(250));
-    }
+    let of_one_gateway = |query: &str| !is_about_the_cluster(query);
+    churn_until_data(&gateway, &prometheus, &dashboard, of_one_gateway);
 
     let shown = |title: &str| {
         let panel = panels(&dashboard)
             .into_iter()
             .find(|panel| panel["title"] == title)
             .unwrap();
-        prometheus.value(&format!("sum({})", expand(&panel["targets"][0]["expr"])))
+        prometheus.value(&format!("sum({})", expand(&panel["targets"][0], instance)))
     };
     for title in [
         "Changes",
@@ -171,6 +147,74 @@ fn every_query_gets_data_from_a_loaded_gateway() {
             .query(r#"ALERTS{alertname="RekeydDown"}"#)
             .is_empty()
     });
+}
+
+#[test]
+fn every_cluster_query_gets_data_from_a_clustered_gateway() {
+    if !require(Need::Program("prometheus")) || !require(Need::Program("etcd")) {
+        return;
+    }
+    let etcd = Etcd::on_loopback(1);
+    let gateway = Gateway::init().in_cluster("a", &etcd.endpoints()).started();
+    let prometheus = Prometheus::start(gateway.metrics_address, None);
+    wait_until("the cluster to take a group", || {
+        gateway
+            .try_ctl(&["group", "create", "prices"])
+            .status
+            .success()
+    });
+    churn_until_data(&gateway, &prometheus, &dashboard(), is_about_the_cluster);
+    wait_until("the group to show as owned", || {
+        prometheus.value("rekeyd_cluster_owned_groups") == 1.0
+    });
+    exposition::assert_promtool_passes(&gateway);
+    exposition::assert_documented(&gateway);
+}
+
+fn is_about_the_cluster(query: &str) -> bool {
+    query.contains("rekeyd_cluster_") || query.contains("rekeyd_etcd_")
+}
+
+/// Changes the group `prices` until each chosen query of the dashboard and the rules has data.
+fn churn_until_data(
+    gateway: &Gateway<'_>,
+    prometheus: &Prometheus,
+    dashboard: &Value,
+    chosen: fn(&str) -> bool,
+) {
+    let instance = gateway.metrics_address.to_string();
+    let mut lacking: Vec<_> = rules::selectors()
+        .into_iter()
+        .map(|selector| (selector, ""))
+        .collect();
+    for panel in panels(dashboard) {
+        for target in panel["targets"].as_array().unwrap() {
+            let legend = target["legendFormat"].as_str().unwrap_or_default();
+            lacking.push((expand(target, &instance), legend));
+        }
+    }
+    lacking.retain(|(query, _)| chosen(query));
+    assert!(!lacking.is_empty());
+    let names: String = (0..500).map(|number| format!(" member-{number}")).collect();
+    let deadline = Instant::now() + PATIENCE;
+    while !lacking.is_empty() {
+        assert!(Instant::now() < deadline, "no data for {lacking:#?}");
+        gateway.ctl(&format!("member add prices {names}"));
+        gateway.ctl(&format!("member evict prices {names}"));
+        std::thread::sleep(Duration::from_millis(500));
+        lacking.retain(|(query, legend)| !has_data(prometheus, query, legend));
+    }
+}
+
+/// A panel's query as Grafana would send it.
+fn expand(target: &Value, instance: &str) -> String {
+    let query = target["expr"]
+        .as_str()
+        .unwrap()
+        .replace("$__rate_interval", "5m");
+    query
+        .replace("$instance", instance)
+        .replace("$group", "prices")
 }
 
 /// The values that Grafana offers for a variable.

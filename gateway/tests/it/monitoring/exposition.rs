@@ -25,12 +25,7 @@ fn gateway_with_a_group() -> Gateway<'static> {
     gateway
 }
 
-#[test]
-fn promtool_passes_the_metrics() {
-    if !require(Need::Program("promtool")) {
-        return;
-    }
-    let gateway = gateway_with_a_group();
+pub fn assert_promtool_passes(gateway: &Gateway<'_>) {
     let file = gateway.folder().join("metrics");
     fs::write(&file, gateway.get("/metrics").1).unwrap();
     assert_succeeds(
@@ -40,10 +35,9 @@ fn promtool_passes_the_metrics() {
     );
 }
 
-#[test]
-fn every_metric_is_in_the_manual() {
+pub fn assert_documented(gateway: &Gateway<'_>) {
     let (text, manual) = (
-        gateway_with_a_group().get("/metrics").1,
+        gateway.get("/metrics").1,
         read_shipped("docs/operations.md"),
     );
     let names = text
@@ -52,6 +46,18 @@ fn every_metric_is_in_the_manual() {
     let (listed, missing): (Vec<_>, Vec<_>) =
         names.partition(|name| manual.contains(&format!("`{name}`")));
     assert!(missing.is_empty() && !listed.is_empty(), "{missing:?}");
+}
+
+#[test]
+fn promtool_passes_the_metrics() {
+    if require(Need::Program("promtool")) {
+        assert_promtool_passes(&gateway_with_a_group());
+    }
+}
+
+#[test]
+fn every_metric_is_in_the_manual() {
+    assert_documented(&gateway_with_a_group());
 }
 
 #[test]

@@ -17,12 +17,12 @@ pub struct Prometheus {
 }
 
 impl Prometheus {
-    pub fn start(gateways: &[SocketAddr], agent: SocketAddr) -> Self {
+    pub fn start(gateway: SocketAddr, agent: Option<SocketAddr>) -> Self {
         let folder = TempDir::new().unwrap();
         let mut config = read_shipped("grafana/prometheus/prometheus.yml");
         for (from, to) in [
-            (r#"["127.0.0.1:7704"]"#, json!(gateways).to_string()),
-            ("[]", json!([agent]).to_string()),
+            (r#"["127.0.0.1:7704"]"#, json!([gateway]).to_string()),
+            ("[]", json!(agent.as_slice()).to_string()),
             ("scrape_interval: 5s", "scrape_interval: 1s".to_owned()),
             (
                 "evaluation_interval: 15s",

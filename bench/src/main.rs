@@ -11,7 +11,8 @@ mod table;
 use std::io::{self, Write};
 use std::process::ExitCode;
 
-use clap::{Parser, Subcommand};
+use clap::{CommandFactory, Parser, Subcommand};
+use rekeyd::cli::generate::{Artefact, generate};
 
 /// Cost tables, the collusion audit and benchmarks of rekeyd.
 #[derive(Parser)]
@@ -29,6 +30,9 @@ enum Command {
     Audit(audit::Args),
     /// Time kernels, transports and whole epochs, beside libraries and their own floor
     Compare(comparison::Args),
+    /// Print the man page or a shell's completions
+    #[command(hide = true)]
+    Generate { artefact: Artefact },
 }
 
 /// Why a command gave no result.
@@ -47,6 +51,7 @@ fn main() -> ExitCode {
         Command::Costs(args) => costs::run(&args),
         Command::Audit(args) => audit::run(&args),
         Command::Compare(args) => comparison::run(&args),
+        Command::Generate { artefact } => generated(artefact),
     };
     let Err(failure) = report.and_then(|text| print(&text)) else {
         return ExitCode::SUCCESS;
@@ -56,6 +61,13 @@ fn main() -> ExitCode {
         Failure::Input(_) => 2,
         Failure::Run(_) => 1,
     })
+}
+
+fn generated(artefact: Artefact) -> Result<String, Failure> {
+    let mut text = Vec::new();
+    generate(artefact, Cli::command(), &mut text)
+        .map_err(|error| Failure::Run(error.to_string()))?;
+    Ok(String::from_utf8_lossy(&text).into_owned())
 }
 
 /// A reader that stops early, as `head` does, is no failure.

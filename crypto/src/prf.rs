@@ -38,8 +38,8 @@ impl Prf {
 
     /// The key for one label.
     pub fn one(&self, label: u64) -> Secret {
-        let mut key = Secret([0; 32]);
-        self.fill(&[label], slice::from_mut(&mut key.0));
+        let mut key = Secret::from_bytes([0; 32]);
+        self.fill(&[label], slice::from_mut(&mut *key.0));
         key
     }
 }

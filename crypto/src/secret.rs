@@ -11,8 +11,11 @@ use zeroize::Zeroize;
 pub type KeyBytes = [u8; 32];
 
 /// A key that is zeroed on drop, compared in constant time and redacted in `Debug`.
+///
+/// Its bytes stay at one place on the heap, so moving it through a queue or a growing list leaves
+/// no copy behind.
 #[derive(Clone)]
-pub struct Secret(pub(crate) KeyBytes);
+pub struct Secret(pub(crate) Box<KeyBytes>);
 
 impl Secret {
     /// Draws a secret from the operating system.
@@ -20,14 +23,14 @@ impl Secret {
     /// # Panics
     /// If the operating system has no random generator.
     pub fn random() -> Self {
-        let mut secret = Self([0; 32]);
-        fill_random(&mut secret.0);
+        let mut secret = Self::from_bytes([0; 32]);
+        fill_random(&mut *secret.0);
         secret
     }
 
     /// Takes charge of `bytes`. The caller wipes any copy that it keeps.
     pub fn from_bytes(bytes: KeyBytes) -> Self {
-        Self(bytes)
+        Self(Box::new(bytes))
     }
 
     /// The bytes of the secret.
@@ -45,9 +48,9 @@ impl Secret {
     }
 
     pub(crate) fn hkdf(&self, salt: &[u8], info: &[&[u8]]) -> Secret {
-        let mut derived = Self([0; 32]);
-        Hkdf::<Sha256>::new(Some(salt), &self.0)
-            .expand_multi_info(info, &mut derived.0)
+        let mut derived = Self::from_bytes([0; 32]);
+        Hkdf::<Sha256>::new(Some(salt), self.expose())
+            .expand_multi_info(info, &mut *derived.0)
             .expect("one block is within HKDF's limit");
         derived
     }
@@ -55,7 +58,7 @@ impl Secret {
 
 impl PartialEq for Secret {
     fn eq(&self, other: &Self) -> bool {
-        self.0.ct_eq(&other.0).into()
+        self.expose().ct_eq(other.expose()).into()
     }
 }
 

@@ -31,7 +31,7 @@ impl Salt {
 
 /// Opens a wrap. Gives `None` unless it was made with this key, salt and purpose, and is unaltered.
 pub fn unwrap(key: &Secret, salt: &Salt, purpose: u8, wrap: &Wrap) -> Option<Secret> {
-    let mut payload = Secret(*wrap.first_chunk()?);
+    let mut payload = Secret::from_bytes(*wrap.first_chunk()?);
     let tag: &[u8; 16] = wrap.last_chunk()?;
     let nonce = salt.nonce(purpose).into();
     Aes256Gcm::new(key.expose().into())

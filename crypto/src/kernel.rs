@@ -65,6 +65,9 @@ pub enum KernelError {
 }
 
 impl Kernel {
+    /// The kernel that leaves all cryptography to libraries.
+    pub const PORTABLE: Self = Self(Path::Portable);
+
     /// The fastest kernel for this processor.
     pub fn detect() -> Self {
         static FASTEST: LazyLock<Kernel> = LazyLock::new(|| Kernel::available()[0]);

@@ -18,7 +18,7 @@ use super::storage::{Failed, Fence, Storage, View, Writer};
 use super::{Link, Settings, admission};
 use crate::daemon::Setup;
 use crate::failure::Failure;
-use crate::state::{self, Replica, Revocation};
+use crate::state::{self, Replay, Replica, Revocation};
 use crate::store::backup::{Archive, Restored};
 use crate::store::{Edit, Embedded, GATEWAY, Key, Source, Store, StoreError, Write};
 
@@ -134,7 +134,7 @@ impl Loader {
             .collect();
         for ids in ids.chunks(NAMES_PER_TXN) {
             let listing = |&id: &GroupId| {
-                let replica = Replica::read(&view(), id, 1)?
+                let replica = Replica::read(&view(), id, Replay::OFFLINE)?
                     .ok_or_else(|| StoreError::Damaged(format!("group {id} has no manifest")))?;
                 Ok(Op::put(
                     layout.key(Control::Group(replica.name().clone())),

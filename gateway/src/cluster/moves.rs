@@ -163,11 +163,11 @@ async fn read(
     id: GroupId,
     seat: &mut Seat,
 ) -> Result<Option<(Box<Replica>, i64)>, StoreError> {
-    let (standby, stripes) = (seat.standby.take(), node.engine.stripes());
+    let (standby, how) = (seat.standby.take(), node.engine.replay());
     let read = node.storage.read(move |view| {
         let replica = match standby {
             Some((replica, _)) => replica.follow(view)?,
-            None => Replica::read(view, id, stripes)?,
+            None => Replica::read(view, id, how)?,
         };
         Ok(replica.map(|replica| (Box::new(replica), view.revision())))
     });

@@ -10,7 +10,7 @@ use super::call::{Call, Request};
 use super::clock::{Clock, wall_time};
 use super::pending::Answer;
 use super::{Applied, Changes, EngineError, GroupInfo, Names, Pace, Pending, Status};
-use crate::state::{Replica, Revocation, all_groups};
+use crate::state::{Replay, Replica, Revocation, all_groups};
 use crate::store::Source;
 
 /// A handle on a running engine. Calls return at once; a group's changes take effect in order.
@@ -18,7 +18,7 @@ use crate::store::Source;
 pub struct Engine {
     pub(super) calls: Sender<Call>,
     pub(super) clock: Clock,
-    pub(super) stripes: u16,
+    pub(super) replay: Replay,
 }
 
 /// Who has proved their name to the gateway.
@@ -118,7 +118,7 @@ impl Engine {
         self.learn_revocations(Revocation::read_after(source, 0)?)
             .wait()?;
         // Nothing is served, and so nothing is written, unless all of the store can be read.
-        let groups = all_groups(source, self.stripes)?.map(|replica| replica?.open());
+        let groups = all_groups(source, self.replay)?.map(|replica| replica?.open());
         let groups = groups.collect::<Result<Vec<_>, _>>()?;
         let adopt = |opened| self.call(|answer| Call::Adopt(Ok(Box::new(opened)), answer));
         let mut groups = groups.into_iter().peekable();
@@ -131,9 +131,9 @@ impl Engine {
         Ok(())
     }
 
-    /// How many stripes a [`Replica`] for this engine has.
-    pub fn stripes(&self) -> u16 {
-        self.stripes
+    /// How to read a [`Replica`] for this engine.
+    pub fn replay(&self) -> Replay {
+        self.replay
     }
 
     /// Takes in revocations that are in the store already, in rising order of number, and answers

@@ -20,8 +20,8 @@ pub(crate) use log::{Logged, replay_cost};
 pub(crate) use manifest::{Charter, Latest};
 pub(crate) use piece::{Capture, Cursor, Piece};
 pub use reissue::reissue;
-pub use replica::Replica;
 pub(crate) use replica::{Opened, all_groups};
+pub use replica::{Replay, Replica};
 pub use revocation::Revocation;
 pub(crate) use revocation::Revocations;
 

@@ -3,11 +3,11 @@
 
 use std::time::Duration;
 
-use rekey_crypto::{Kernel, Secret};
+use rekey_crypto::Secret;
 use rekey_keytree::{Batch, Change, Epoch, RealKeys, Touch, Workbench};
 use rekey_wire::GroupId;
 
-use super::{Cursor, Latest, Logged, Opened, Revocation, all_groups};
+use super::{Cursor, Latest, Logged, Opened, Replay, Revocation, all_groups};
 use crate::store::{Source, Store, StoreError, Write};
 
 /// No group reaches 2^20 epochs a second, so the clock is always ahead of every epoch. The numbers
@@ -30,7 +30,7 @@ pub fn reissue(
             .collect(),
     )?;
     let (mut bench, mut groups) = (Workbench::default(), 0);
-    for replica in all_groups(source, 1)? {
+    for replica in all_groups(source, Replay::OFFLINE)? {
         let mut replica = replica?;
         replica.apply_tail(0, &mut bench);
         let Opened {
@@ -69,7 +69,7 @@ pub fn reissue(
             seed: Secret::random(),
             made: now,
         };
-        let mut keys = RealKeys::new(Kernel::detect(), &logged.seed);
+        let mut keys = RealKeys::new(Replay::OFFLINE.kernel, &logged.seed);
         let root = tree.apply(&logged.batch, &mut keys, &mut bench, None);
         let latest = Latest::after(charter.id, &logged, keys.salt(), root.as_ref());
         roster.jump_to(epoch);

@@ -17,8 +17,24 @@ use crate::store::{Key, Source, StoreError};
 /// again, byte for byte, which spares every member a catch-up.
 const UNSENT: usize = 5;
 
+/// How to turn a log back into keys. [`Engine::replay`](crate::engine::Engine::replay) gives an engine's.
+#[derive(Clone, Copy)]
+pub struct Replay {
+    pub(crate) stripes: u16,
+    pub(crate) kernel: Kernel,
+}
+
+impl Replay {
+    /// For a group that is checked or copied, and not served.
+    pub(crate) const OFFLINE: Self = Self {
+        stripes: 1,
+        kernel: Kernel::PORTABLE,
+    };
+}
+
 /// A stored group in memory, which an engine can adopt.
 pub struct Replica {
+    how: Replay,
     charter: Charter,
     listing: Listing,
     tree: Tree,
@@ -46,15 +62,10 @@ pub(crate) struct Opened {
 
 impl Replica {
     /// `None` if there is no such group. The scans of one call must all see the same state.
-    /// `stripes` is [`Engine::stripes`](crate::engine::Engine::stripes).
-    pub fn read(
-        source: &dyn Source,
-        id: GroupId,
-        stripes: u16,
-    ) -> Result<Option<Self>, StoreError> {
+    pub fn read(source: &dyn Source, id: GroupId, how: Replay) -> Result<Option<Self>, StoreError> {
         let mut read = None;
         visit_manifest(source, id, |manifest, top| {
-            let geometry = Geometry::new(manifest.charter.unit_height, stripes)?;
+            let geometry = Geometry::new(manifest.charter.unit_height, how.stripes)?;
             let mut tree = Tree::new(manifest.charter.scheme, geometry);
             tree.load_top(top).ok()?;
             read = Some((manifest, tree, geometry));
@@ -90,6 +101,7 @@ impl Replica {
             ));
         }
         let mut replica = Self {
+            how,
             charter,
             listing,
             tree,
@@ -121,9 +133,9 @@ impl Replica {
         if manifest.began > self.listing.epoch
             || manifest.charter.generation != self.charter.generation
         {
-            let stripes = self.geometry.stripes();
+            let how = self.how;
             drop(self);
-            return Self::read(source, id, stripes);
+            return Self::read(source, id, how);
         }
         if manifest.snapshot != self.snapshot {
             (self.snapshot, self.log_cost) = (manifest.snapshot, 0);
@@ -151,6 +163,7 @@ impl Replica {
             tail,
             snapshot,
             log_cost,
+            ..
         } = self;
         let roster = Roster::new(charter.scheme, charter.open, listing);
         let members = tail
@@ -180,7 +193,7 @@ impl Replica {
         while self.tail.len() > keep
             && let Some(logged) = self.tail.pop_front()
         {
-            let mut keys = RealKeys::new(Kernel::detect(), &logged.seed);
+            let mut keys = RealKeys::new(self.how.kernel, &logged.seed);
             let root = self.tree.apply(&logged.batch, &mut keys, bench, None);
             self.latest = Latest::after(self.charter.id, &logged, keys.salt(), root.as_ref());
         }
@@ -206,7 +219,7 @@ impl Replica {
                 self.apply_tail(UNSENT, &mut bench);
                 return Ok(());
             }
-            let mut keys = RealKeys::new(Kernel::detect(), &logged.seed);
+            let mut keys = RealKeys::new(self.how.kernel, &logged.seed);
             for stripe in &mut self.tree.stripes {
                 stripe.apply(&logged.batch, &mut keys, &mut bench, None, &mut Vec::new());
             }
@@ -244,14 +257,14 @@ fn damaged_group(charter: &Charter, problem: String) -> StoreError {
 /// Every group of a store that must be whole, one at a time.
 pub(crate) fn all_groups(
     source: &dyn Source,
-    stripes: u16,
+    how: Replay,
 ) -> Result<impl Iterator<Item = Result<Replica, StoreError>>, StoreError> {
     let ids = source
         .scopes()?
         .into_iter()
         .filter(|&scope| scope != crate::store::GATEWAY);
     Ok(ids.map(move |id| {
-        Replica::read(source, id, stripes)?
+        Replica::read(source, id, how)?
             .ok_or_else(|| damaged(format!("group {id} has no manifest")))
     }))
 }

@@ -127,7 +127,7 @@ fn store_in_format_1_opens_whole() {
         .unwrap()
         .into_iter()
         .filter(|&scope| scope != GATEWAY);
-    let replicas = groups.map(|id| Replica::read(&view, id, engine.stripes()).unwrap().unwrap());
+    let replicas = groups.map(|id| Replica::read(&view, id, engine.replay()).unwrap().unwrap());
     let mut keys: Vec<_> = replicas
         .map(|replica| key_line(engine.adopt(replica).wait().unwrap()))
         .collect();

@@ -110,6 +110,6 @@ pub(crate) fn follow(member: &mut Following<'_>, mut next: Option<Secret>) -> Re
 /// A node's wrapping key and its parent's secret.
 pub(crate) fn split(secret: &Secret) -> (Secret, Secret) {
     let (mut key, mut next) = (Zeroizing::new([[0; 32]]), Zeroizing::new([[0; 32]]));
-    Kernel::detect().split(std::slice::from_ref(secret.expose()), &mut *key, &mut *next);
+    Kernel::PORTABLE.split(std::slice::from_ref(secret.expose()), &mut *key, &mut *next);
     (Secret::from_bytes(key[0]), Secret::from_bytes(next[0]))
 }

@@ -264,7 +264,7 @@ pub(crate) fn mix(side: Side, own: &Secret, sibling: &Secret) -> Secret {
 
 pub(crate) fn one_way(function: OneWay, input: &Secret) -> Secret {
     let mut out = Zeroizing::new([[0; 32]]);
-    Kernel::detect().hash32(
+    Kernel::PORTABLE.hash32(
         function as u8,
         std::slice::from_ref(input.expose()),
         &mut *out,
@@ -275,6 +275,6 @@ pub(crate) fn one_way(function: OneWay, input: &Secret) -> Secret {
 fn combine(function: TwoWay, a: &Secret, b: &Secret) -> Secret {
     let inputs = Zeroizing::new([[*a.expose(), *b.expose()]]);
     let mut out = Zeroizing::new([[0; 32]]);
-    two_way(Kernel::detect(), function, &*inputs, &mut *out);
+    two_way(Kernel::PORTABLE, function, &*inputs, &mut *out);
     Secret::from_bytes(out[0])
 }

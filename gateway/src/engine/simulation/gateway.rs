@@ -18,7 +18,7 @@ use crate::engine::coordinator::Coordinator;
 use crate::engine::job::{Job, Tools};
 use crate::engine::pending::Answer;
 use crate::engine::transmission::Transmission;
-use crate::state::{MANIFEST, Revocation, all_groups};
+use crate::state::{MANIFEST, Replay, Revocation, all_groups};
 use crate::store::{Edit, StoreError, Write};
 
 pub struct Gateway {
@@ -77,7 +77,11 @@ impl World {
 
         let unreadable = |error: StoreError| Rule::Durability.broken(error);
         let revocations = Revocation::read_after(&self.disk, 0).map_err(unreadable)?;
-        let groups = all_groups(&self.disk, geometry.stripes()).map_err(unreadable)?;
+        let how = Replay {
+            stripes: geometry.stripes(),
+            ..Replay::OFFLINE
+        };
+        let groups = all_groups(&self.disk, how).map_err(unreadable)?;
         let groups = groups
             .map(|replica| replica?.open())
             .collect::<Result<Vec<_>, _>>()

@@ -21,7 +21,7 @@ use super::{Checked, Flaw, Rule, Tally};
 use crate::engine::job::Shop;
 use crate::engine::metrics::Metrics;
 use crate::engine::{Pace, Settings};
-use crate::state::{all_groups, reissue};
+use crate::state::{Replay, all_groups, reissue};
 
 /// Each tick is about a millisecond.
 const STORM_TICKS: usize = 1500;
@@ -224,7 +224,7 @@ impl World {
             true => self.disk = backup,
             false => drop(reissue(&backup, &mut self.disk, self.now).map_err(failed)?),
         }
-        for replica in all_groups(&self.disk, 1).map_err(failed)? {
+        for replica in all_groups(&self.disk, Replay::OFFLINE).map_err(failed)? {
             let group = replica.and_then(|replica| replica.open()).map_err(failed)?;
             let history = self
                 .histories

@@ -2,11 +2,10 @@
 
 use std::sync::Arc;
 use std::thread::JoinHandle;
-use std::time::Instant;
 
 use crossbeam::channel::{self, Sender};
 
-use super::spawn;
+use super::{Pulse, spawn};
 use crate::engine::call::{Event, Ticket};
 use crate::engine::job::Shop;
 use crate::engine::metrics::Stage;
@@ -18,6 +17,7 @@ pub(super) fn start(
     mut store: Box<dyn Store>,
     shop: Arc<Shop>,
     events: Sender<Event>,
+    pulse: Arc<Pulse>,
 ) -> std::io::Result<Started> {
     let (writes, writes_in) = channel::unbounded::<(Ticket, Write)>();
     let thread = spawn("rekeyd-store".into(), move || {
@@ -42,10 +42,9 @@ pub(super) fn start(
                     .sum(),
             );
 
-            let started = Instant::now();
-            let mut results = store.commit(writes);
-            metrics.stage(Stage::Commit, started.elapsed());
-            metrics.store_busy.inc_by(started.elapsed().as_secs_f64());
+            let (mut results, spent) = pulse.during(|| store.commit(writes));
+            metrics.stage(Stage::Commit, spent);
+            metrics.store_busy.inc_by(spent.as_secs_f64());
             results.resize(
                 tickets.len(),
                 Err(StoreError::Unavailable("the store gave no result".into())),

@@ -24,9 +24,12 @@ use super::job::{Job, Shop};
 use super::metrics::Metrics;
 use super::pending::Answer;
 use super::{BadSetting, Engine, Settings, Status};
+use crate::state::Replay;
 use crate::store::{Store, Write};
 
 const MAX_QUEUED_CALLS: usize = 32_768;
+/// A commit that takes this long counts as a failing store until it ends.
+const HUNG_WRITE: Duration = Duration::from_secs(10);
 
 /// Why an engine did not start.
 #[derive(Debug, thiserror::Error)]
@@ -80,7 +83,9 @@ pub(super) fn start_with_entropy(
         events.clone(),
         pulses[0].clone(),
     )?;
-    let (writes, committer) = committer::start(store, shop.clone(), events.clone())?;
+    let store_pulse = Arc::new(Pulse::new(clock));
+    let (writes, committer) =
+        committer::start(store, shop.clone(), events.clone(), store_pulse.clone())?;
     let (jobs, mut threads) = worker::start(&settings, &shop, &events, &pulses[1..])?;
     threads.extend([sender, committer]);
 
@@ -98,6 +103,7 @@ pub(super) fn start_with_entropy(
         clock,
         shop,
         pulses,
+        store_pulse,
         calls: calls_in,
         events: events_in,
         stop: stop_in,
@@ -110,7 +116,10 @@ pub(super) fn start_with_entropy(
         engine: Engine {
             calls,
             clock,
-            stripes: geometry.stripes(),
+            replay: Replay {
+                stripes: geometry.stripes(),
+                kernel: settings.kernel,
+            },
         },
         stop,
         threads,
@@ -140,6 +149,8 @@ struct Driver {
     clock: Clock,
     shop: Arc<Shop>,
     pulses: Vec<Arc<Pulse>>,
+    /// Apart from the others, which feed the watchdog: a restart does not cure a disk that hangs.
+    store_pulse: Arc<Pulse>,
     calls: Receiver<Call>,
     events: Receiver<Event>,
     stop: Receiver<()>,
@@ -193,8 +204,15 @@ impl Driver {
                     .map(|pulse| pulse.busy_for())
                     .max()
                     .unwrap_or_default();
-                Call::Status(Answer::new(move |status| {
-                    answer.give(status.map(|status| Status { stalled, ..status }))
+                let writing = self.store_pulse.busy_for();
+                let hung = (writing >= HUNG_WRITE)
+                    .then(|| format!("a write has not ended after {} s", writing.as_secs()));
+                Call::Status(Answer::new(move |status: Result<Status, _>| {
+                    answer.give(status.map(|status| Status {
+                        stalled,
+                        store_error: status.store_error.or(hung),
+                        ..status
+                    }))
                 }))
             }
             call => call,

@@ -99,7 +99,6 @@ impl Operations {
         reply.unwrap_or_else(|error| enrol::Reply::Refused(Refusal::from(&error)))
     }
 
-    /// Asked before every call, since a connection can outlast its credential.
     pub async fn authorise_admin(&self, holder: &Holder) -> Result<()> {
         if let Home::Cluster(cluster) = &self.home {
             cluster.require_lease().await?;

@@ -10,10 +10,12 @@ use axum::response::{IntoResponse, Response};
 use rekey_keytree::Scheme;
 use rekey_wire::{GroupName, MemberName};
 use serde::Serialize;
+use serde::de::DeserializeOwned;
 use tokio::sync::{Semaphore, SemaphorePermit};
 use tokio::task::block_in_place;
 
 use super::audit::{Audit, Listed};
+use super::caller::Caller;
 use super::error::ApiError;
 use super::messages::{
     Change, Changed, CreateGroup, Done, Groups, Issue, IssuedText, Members, Outcome, Revoke,
@@ -28,6 +30,8 @@ use crate::text::quote;
 
 /// Bodies of bulk calls that are in memory at once.
 const BULK_BYTES_AT_ONCE: usize = 512 << 20;
+/// Changes this small wait for no turn, so an urgent eviction never queues behind bulk calls.
+const UNQUEUED_BYTES: usize = 8 << 10;
 /// Lists of members that are being copied out at once.
 const LISTS_AT_ONCE: usize = 2;
 /// Work on fewer bytes than this is not worth moving off the runtime's thread.
@@ -147,6 +151,7 @@ impl Calls {
 
     pub async fn run(
         &self,
+        caller: &Caller,
         routed: &Routed,
         body: Body,
         audit: &mut Audit,
@@ -158,7 +163,10 @@ impl Calls {
             Call::ListGroups => json(Groups {
                 groups: operations.groups().await?,
             }),
-            Call::CreateGroup => self.create_group(body::small(body).await?, audit).await?,
+            Call::CreateGroup => {
+                self.create_group(self.small(caller, body).await?, audit)
+                    .await?
+            }
             Call::ShowGroup => json(operations.group(group()?).await?),
             Call::DeleteGroup => json(operations.delete_group(group()?).await.map(|()| Done {})?),
             Call::Rotate => {
@@ -168,11 +176,12 @@ impl Calls {
             }
             Call::ListMembers => {
                 let _turn = turn(&self.lists, 1).await?;
+                caller.authorise(operations).await?;
                 let members = NameList(operations.members(group()?).await?);
                 block_in_place(|| json(Members { members }))
             }
-            Call::Change => self.change(group()?, body, audit).await?,
-            Call::Issue => self.issue(body::small(body).await?, audit).await?,
+            Call::Change => self.change(caller, group()?, body, audit).await?,
+            Call::Issue => self.issue(self.small(caller, body).await?, audit).await?,
             Call::Backup => {
                 let turn = self
                     .backups
@@ -180,11 +189,12 @@ impl Calls {
                     .acquire_owned()
                     .await
                     .map_err(ApiError::internal)?;
+                caller.authorise(operations).await?;
                 backup::stream(operations.clone(), turn).await?
             }
             Call::Cluster => json(operations.cluster()?.report().await),
             Call::Drain | Call::Resume | Call::Forget => {
-                let WhichGateway { gateway } = body::small(body).await?;
+                let WhichGateway { gateway } = self.small(caller, body).await?;
                 let (cluster, gateway) = (operations.cluster()?, gateway.as_deref());
                 audit.name = gateway.map(|name| name.chars().take(64).collect());
                 match routed.call {
@@ -195,7 +205,7 @@ impl Calls {
                 json(cluster.report().await)
             }
             Call::Revoke => {
-                let Revoke { name } = body::small(body).await?;
+                let Revoke { name } = self.small(caller, body).await?;
                 json(
                     operations
                         .revoke(member_name(&name, audit)?)
@@ -204,6 +214,12 @@ impl Calls {
                 )
             }
         })
+    }
+
+    async fn small<T: DeserializeOwned>(&self, caller: &Caller, body: Body) -> Result<T, ApiError> {
+        let request = body::small(body).await?;
+        caller.authorise(&self.operations).await?;
+        Ok(request)
     }
 
     async fn create_group(
@@ -231,16 +247,20 @@ impl Calls {
 
     async fn change(
         &self,
+        caller: &Caller,
         group: GroupName,
         body: Body,
         audit: &mut Audit,
     ) -> Result<Response, ApiError> {
-        let _room = turn(&self.bulk_bytes, body::bound(&body, MAX_BULK_BYTES)?).await?;
+        let bound = body::bound(&body, MAX_BULK_BYTES)?;
+        let share = |wanted| if bound <= UNQUEUED_BYTES { 0 } else { wanted };
+        let _room = turn(&self.bulk_bytes, share(bound)).await?;
         let bytes = body::read(body, MAX_BULK_BYTES).await?;
         let size = bytes.len();
         let (changes, evictions) = sized_work(size, || parse_changes(bytes, audit))?;
         // The engine refuses what it cannot queue; here callers wait instead.
-        let _turn = turn(&self.names, changes.len()).await?;
+        let _turn = turn(&self.names, share(changes.len())).await?;
+        caller.authorise(&self.operations).await?;
         let applied = self.operations.change(group, changes).await?;
         audit.epoch = Some(applied.epoch.0);
         Ok(sized_work(size, || {
@@ -309,10 +329,17 @@ fn member_name(text: &str, audit: &mut Audit) -> Result<MemberName, ApiError> {
     Ok(name)
 }
 
-async fn turn(semaphore: &Semaphore, share: usize) -> Result<SemaphorePermit<'_>, ApiError> {
+async fn turn(
+    semaphore: &Semaphore,
+    share: usize,
+) -> Result<Option<SemaphorePermit<'_>>, ApiError> {
+    if share == 0 {
+        return Ok(None);
+    }
     semaphore
         .acquire_many(share as u32)
         .await
+        .map(Some)
         .map_err(ApiError::internal)
 }
 

@@ -4,6 +4,7 @@ mod audit;
 mod backup;
 mod body;
 mod call;
+mod caller;
 mod client;
 mod connection;
 mod error;

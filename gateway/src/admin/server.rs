@@ -16,9 +16,9 @@ use tokio::time::timeout;
 
 use super::audit::Audit;
 use super::call::{Calls, ROUTES, Routed};
+use super::caller::{Caller, Proof};
 use super::error::ApiError;
 use crate::operations::Operations;
-use crate::pki::Holder;
 use crate::serve::lobby::{Lobby, Place};
 use crate::serve::throttle::Throttle;
 use crate::serve::tls::{self, Rejected};
@@ -36,14 +36,9 @@ pub struct AdminServer {
     /// Apart from the socket's, so that the gateway's own machine can always get in.
     remote: Semaphore,
     counted: IntCounterVec,
+    /// Two, so that failed handshakes cannot crowd forbidden calls out of the audit.
     log: Throttle,
-}
-
-struct Caller {
-    /// For the audit line.
-    who: String,
-    /// Absent on the Unix socket, whose file mode decides who gets in.
-    holder: Option<Result<Holder, String>>,
+    forbidden_log: Throttle,
 }
 
 impl AdminServer {
@@ -70,6 +65,7 @@ impl AdminServer {
             remote: Semaphore::new(MAX_CONNECTIONS),
             counted: registered(registry, counted)?,
             log: Throttle::default(),
+            forbidden_log: Throttle::default(),
         }))
     }
 
@@ -93,14 +89,8 @@ impl AdminServer {
                     continue;
                 }
             };
-            let who = stream.peer_cred().map_or("local".to_owned(), |peer| {
-                format!("local uid {} pid {}", peer.uid(), peer.pid().unwrap_or(0))
-            });
-            let serving = http::serve(
-                stream,
-                self.router(Caller { who, holder: None }),
-                stop.clone(),
-            );
+            let router = self.router(Caller::local(&stream));
+            let serving = http::serve(stream, router, stop.clone());
             tokio::spawn(async move {
                 serving.await;
                 drop(place);
@@ -124,7 +114,8 @@ impl AdminServer {
         mut stop: Stop,
     ) {
         let operations = &self.calls.operations;
-        let handshake = tls::handshake(stream, operations.pki().admin_tls.clone(), &mut place);
+        let pki = operations.pki();
+        let handshake = tls::handshake(stream, pki.admin_tls.clone(), &mut place);
         let shaken = tokio::select! {
             shaken = timeout(self.timeout, handshake) => shaken,
             () = stop.requested() => return,
@@ -139,14 +130,21 @@ impl AdminServer {
                 return;
             }
         };
-        let name = holder
-            .as_ref()
-            .map_or("nobody", |holder| holder.identity.name.as_str());
-        let caller = Caller {
-            who: format!("tls {peer} {name}"),
-            holder: Some(holder),
-        };
-        let is_admin = self.authorise(&caller).await.is_ok();
+        let chain = stream
+            .get_ref()
+            .1
+            .peer_certificates()
+            .unwrap_or_default()
+            .to_vec();
+        let caller = Caller::remote(
+            peer,
+            Proof {
+                holder,
+                chain,
+                verified_by: pki,
+            },
+        );
+        let is_admin = caller.authorise(operations).await.is_ok();
         let serving = http::serve(stream, self.router(caller), stop);
         if is_admin {
             let _turn = self.remote.acquire().await;
@@ -173,9 +171,9 @@ impl AdminServer {
         let is_routine = routed.as_ref().map_or(true, Routed::is_routine);
         let mut audit = Audit::default();
         let answer = async {
-            self.authorise(caller).await?;
+            caller.authorise(&self.calls.operations).await?;
             self.calls
-                .run(&routed?, request.into_body(), &mut audit)
+                .run(caller, &routed?, request.into_body(), &mut audit)
                 .await
         };
         let answer = answer.await;
@@ -185,7 +183,7 @@ impl AdminServer {
         let forbidden = error.is_some_and(|error| error.status == StatusCode::FORBIDDEN);
         self.counted.with_label_values(&[action, result]).inc();
         let is_audited = if forbidden {
-            self.log.allows()
+            self.forbidden_log.allows()
         } else {
             !is_routine
         };
@@ -204,13 +202,5 @@ impl AdminServer {
                 .insert(header::CONNECTION, HeaderValue::from_static("close"));
         }
         response
-    }
-
-    async fn authorise(&self, caller: &Caller) -> Result<(), ApiError> {
-        match &caller.holder {
-            None => Ok(()),
-            Some(Ok(holder)) => Ok(self.calls.operations.authorise_admin(holder).await?),
-            Some(Err(cause)) => Err(ApiError::new(StatusCode::FORBIDDEN, "forbidden", cause)),
-        }
     }
 }

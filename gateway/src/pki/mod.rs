@@ -14,6 +14,7 @@ use rustls::crypto::CryptoProvider;
 use rustls::crypto::aws_lc_rs::{default_provider, kx_group};
 use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, PrivateKeyDer, ServerName, UnixTime};
+use rustls::server::danger::ClientCertVerifier;
 use rustls::server::{NoServerSessionStorage, WebPkiClientVerifier};
 use rustls::{RootCertStore, ServerConfig};
 
@@ -44,6 +45,7 @@ pub struct Pki {
     pub ca_expires: SystemTime,
     pub addresses: Addresses,
     authority: Option<Authority>,
+    clients: Arc<dyn ClientCertVerifier>,
     trust_anchor: String,
     config: PkiConfig,
 }
@@ -100,7 +102,11 @@ impl Pki {
         };
         verify_as_member(&chain, &roots, &pki.server_name).map_err(blame(source))?;
         let expires = expiry(&chain[0]).map_err(blame(source))?;
-        let tls = server_config(chain, key, roots).map_err(blame("pki.key"))?;
+        let clients = WebPkiClientVerifier::builder_with_provider(roots, provider()).build();
+        let clients = clients
+            .map_err(|cause| cause.to_string())
+            .map_err(blame("pki.ca"))?;
+        let tls = server_config(chain, key, clients.clone()).map_err(blame("pki.key"))?;
 
         let speaking = |protocol: &[u8]| {
             let mut tls = tls.clone();
@@ -118,6 +124,7 @@ impl Pki {
                 .unwrap_or(expires),
             addresses,
             authority,
+            clients,
             trust_anchor: pem::encode(&anchors),
             config: pki.clone(),
         })
@@ -125,6 +132,15 @@ impl Pki {
 
     pub fn can_issue(&self) -> bool {
         self.authority.is_some()
+    }
+
+    /// Whether a handshake with this chain of certificates would succeed now.
+    pub fn trusts(&self, chain: &[CertificateDer<'_>]) -> bool {
+        chain.split_first().is_some_and(|(own, intermediates)| {
+            self.clients
+                .verify_client_cert(own, intermediates, UnixTime::now())
+                .is_ok()
+        })
     }
 
     /// Whether this certificate is good for `role`.
@@ -247,13 +263,12 @@ fn verify_as_member(
 fn server_config(
     chain: Vec<CertificateDer<'static>>,
     key: PrivateKeyDer<'static>,
-    roots: Arc<RootCertStore>,
+    clients: Arc<dyn ClientCertVerifier>,
 ) -> Result<ServerConfig, String> {
-    let clients = WebPkiClientVerifier::builder_with_provider(roots, provider()).build();
     let mut config = ServerConfig::builder_with_provider(provider())
         .with_protocol_versions(&[&rustls::version::TLS13])
         .map_err(|cause| cause.to_string())?
-        .with_client_cert_verifier(clients.map_err(|cause| cause.to_string())?)
+        .with_client_cert_verifier(clients)
         .with_single_cert(chain, key)
         .map_err(|cause| format!("it does not go with pki.certificate ({cause})"))?;
     // A resumed session would skip the check of the client's certificate.

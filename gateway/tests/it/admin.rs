@@ -1,6 +1,6 @@
 //! The admin API on the Unix socket and over TLS.
 
-use std::io::Write;
+use std::io::{Read, Write};
 
 use rekey_testbed::{Gateway, wait_until};
 use rekeyd::admin::{Client, MAX_NAMES, Outcome};
@@ -8,7 +8,7 @@ use serde_json::json;
 use tokio::task::JoinSet;
 
 use crate::caller::{
-    assert_fails, begin_http, finish_http, http, join, load, runtime, with_open_group,
+    assert_fails, begin_http, finish_http, http, join, load, runtime, tls_speaking, with_open_group,
 };
 
 const CHANGES: &str = "POST /v1/groups/g/changes";
@@ -198,6 +198,47 @@ fn only_a_live_admin_credential_opens_the_api_over_tls() {
     wait_until("TLS to refuse the brief credential", || {
         String::from_utf8_lossy(&status(&brief).stderr).contains("has expired, or is not valid yet")
     });
+}
+
+#[test]
+fn call_begun_before_a_revocation_is_refused_when_its_body_comes() {
+    let gateway = with_open_group(Gateway::init());
+    for (line, body) in [
+        (CHANGES, r#"{"add": ["eve"]}"#),
+        ("POST /v1/credentials", r#"{"name": "eve"}"#),
+    ] {
+        let mut stream = tls_speaking(
+            &load(gateway.credential_with("root", &["--admin"])),
+            b"http/1.1",
+        );
+        let length = body.len();
+        write!(
+            stream,
+            "{line} HTTP/1.1\r\nhost: x\r\nexpect: 100-continue\r\ncontent-length: {length}\r\n\r\n"
+        )
+        .unwrap();
+        let mut go_on = [0; 25];
+        stream.read_exact(&mut go_on).unwrap();
+        assert_eq!(&go_on, b"HTTP/1.1 100 Continue\r\n\r\n");
+
+        gateway.ctl("credential revoke root");
+        stream.write_all(body.as_bytes()).unwrap();
+        let mut status = [0; 12];
+        stream.read_exact(&mut status).unwrap();
+        assert_eq!(&status, b"HTTP/1.1 403", "{line}");
+    }
+    assert_eq!(gateway.json("group show g")["members"], 0);
+}
+
+#[test]
+fn small_change_does_not_wait_for_uploads_that_stall() {
+    let gateway = with_open_group(Gateway::init());
+    let stalled = [(); 3].map(|()| begin_http(&gateway, CHANGES, "content-length: 268435456"));
+    gateway.json("status");
+    assert_eq!(http(&gateway, CHANGES, r#"{"add": ["ann"]}"#).0, 200);
+    let mut first = &stalled[0];
+    first.set_nonblocking(true).unwrap();
+    assert!(first.read(&mut [0]).is_err(), "the uploads timed out first");
 }
 
 #[test]

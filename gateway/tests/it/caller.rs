@@ -27,7 +27,11 @@ pub fn load(path: impl AsRef<Path>) -> Credential {
 }
 
 pub fn tls(credential: &Credential) -> Tls {
-    let config = Arc::new(credential.tls_config(ENROL_ALPN));
+    tls_speaking(credential, ENROL_ALPN)
+}
+
+pub fn tls_speaking(credential: &Credential, protocol: &[u8]) -> Tls {
+    let config = Arc::new(credential.tls_config(protocol));
     let connection = ClientConnection::new(config, credential.server_name().clone()).unwrap();
     let stream = TcpStream::connect(&credential.gateways()[0]).unwrap();
     stream.set_read_timeout(Some(PATIENCE)).unwrap();

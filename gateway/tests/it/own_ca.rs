@@ -192,3 +192,19 @@ fn credentials_issued_while_both_authorities_are_listed_outlast_the_switch() {
     join(&load(gateway.credential("cy"))).unwrap();
     assert!(try_join(&old).is_err());
 }
+
+#[test]
+fn open_admin_connection_ends_with_the_authority_that_vouched_for_it() {
+    let ca = Ca::new("corporate");
+    let mut gateway = gateway_under(&ca);
+    let admin = Client::remote(ca.credential(gateway.admin_address, ca.sign(&client(&[ADMIN]))));
+    runtime().block_on(async {
+        admin.status().await.unwrap();
+        gateway.reload();
+        admin.status().await.unwrap();
+        Ca::new("next").install(&gateway, &server(SERVER_NAME));
+        gateway.reload();
+        let refusal = admin.status().await.unwrap_err().to_string();
+        assert!(refusal.contains("no longer trusts"), "{refusal}");
+    });
+}

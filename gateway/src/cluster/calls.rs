@@ -24,6 +24,10 @@ pub enum Call {
     /// network cannot take effect after the group has been elsewhere.
     Group {
         id: u64,
+        /// The ID was looked up in etcd, which could lie. The owner has the name from the
+        /// encrypted state.
+        #[serde(with = "spelled")]
+        name: GroupName,
         claimed_at: i64,
         action: Action,
     },

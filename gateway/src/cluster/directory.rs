@@ -166,8 +166,10 @@ pub async fn load(node: &Node) -> Result<i64, EtcdError> {
         .iter()
         .for_each(|entry| _ = directory.apply(layout, entry, false));
     let mut held = locked(&node.directory);
-    directory.revision = revision.max(held.revision);
-    *held = directory;
+    // The watch may have overtaken this read, and would not bring the same events again.
+    if revision >= held.revision {
+        *held = directory;
+    }
     node.changed.send_replace(());
     Ok(revision)
 }

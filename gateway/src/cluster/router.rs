@@ -369,6 +369,7 @@ impl Cluster {
                     &owner.hold.holder,
                     Call::Group {
                         id: id.0,
+                        name: name.clone(),
                         claimed_at: owner.claimed_at,
                         action: action.clone(),
                     },

@@ -42,13 +42,16 @@ async fn carry_out(node: &Arc<Node>, call: Call) -> Result<Answer, Fault> {
         }
         Call::Group {
             id,
+            name,
             claimed_at,
             action,
         } => {
             let tenure = node.holdings.get(GroupId(id)).filter(|tenure| {
                 tenure.claimed_at() == claimed_at && tenure.stage() == Stage::Serving
             });
-            let name = tenure.ok_or_else(Fault::moving)?.name.clone();
+            tenure
+                .filter(|tenure| tenure.name == name)
+                .ok_or_else(Fault::moving)?;
             match action {
                 Action::Show => Answer::Group(Shown(engine.show(name).await?)),
                 Action::Rotate => Answer::Group(Shown(engine.rotate(name).await?)),

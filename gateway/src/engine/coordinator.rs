@@ -334,6 +334,10 @@ impl Coordinator {
         revocations
             .into_iter()
             .for_each(|revocation| known.add(revocation));
+        if self.context.stopping {
+            // Groups that are closing take no more requests. They apply it at the next start.
+            return answer.give(Err(EngineError::Stopped));
+        }
         let gather = Gather::new(answer);
         self.with_each_group(|group, context| {
             if group.is_served() {

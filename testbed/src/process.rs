@@ -35,16 +35,25 @@ impl Process {
     /// Starts `command` with all three standard streams piped.
     #[track_caller]
     pub fn spawn(command: &mut Command) -> Process {
+        Self::spawn_printing_to(command, Stdio::piped())
+    }
+
+    /// As [`Self::spawn`], but [`Self::stdout`] stays empty unless `stdout` is piped.
+    #[track_caller]
+    pub fn spawn_printing_to(command: &mut Command, stdout: Stdio) -> Process {
         let piped = command
             .stdin(Stdio::piped())
-            .stdout(Stdio::piped())
+            .stdout(stdout)
             .stderr(Stdio::piped());
         let mut child = match piped.spawn() {
             Ok(child) => child,
             Err(error) => panic!("cannot start {command:?}: {error}"),
         };
         Process {
-            stdout: Lines::follow(child.stdout.take().expect("piped above")),
+            stdout: child
+                .stdout
+                .take()
+                .map_or_else(|| Lines::follow(std::io::empty()), Lines::follow),
             stderr: Lines::follow(child.stderr.take().expect("piped above")),
             stdin: child.stdin.take(),
             child,

@@ -3,7 +3,9 @@
 use std::fs;
 use std::io::{Read, Write};
 use std::net::TcpStream;
+use std::os::fd::OwnedFd;
 use std::os::unix::fs::{MetadataExt, PermissionsExt};
+use std::os::unix::net::UnixStream;
 
 use rekey_member::probe::Faults;
 use rekey_testbed::{Process, Signal, free_port, wait_until};
@@ -208,4 +210,24 @@ fn man_page_and_completions_cover_the_flags() {
             "{what}"
         );
     }
+}
+
+#[test]
+fn key_file_follows_the_group_while_nobody_reads_stdout() {
+    let site = Site::on_loopback("");
+    let key_file = site.path("key");
+    let (mut stdout, _unread) = UnixStream::pair().unwrap();
+    stdout.set_nonblocking(true).unwrap();
+    while stdout.write(&[b' '; 4096]).is_ok() {}
+    stdout.set_nonblocking(false).unwrap();
+    let mut watch = site.agent(None, "watch", "alice");
+    watch.arg("--key-file").arg(&key_file);
+    let _alice = Process::spawn_printing_to(&mut watch, OwnedFd::from(stdout).into());
+
+    wait_until("the first key", || key_file.exists());
+    let first = fs::read(&key_file).unwrap();
+    site.rotate();
+    wait_until("the next key", || fs::read(&key_file).unwrap() != first);
+    site.control(&["member", "evict", GROUP, "alice"]);
+    wait_until("the key to be removed", || !key_file.exists());
 }

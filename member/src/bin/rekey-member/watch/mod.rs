@@ -4,15 +4,17 @@ mod export;
 mod hook;
 mod key_file;
 mod metrics;
+mod printer;
 
 use rekey_member::{Error, Event, Key, Member, Via};
 
 use crate::cli::Watch;
 use crate::failure::Failure;
-use crate::{prepare, print};
+use crate::prepare;
 use hook::{Hook, Notice};
 use key_file::KeyFile;
 use metrics::Metrics;
+use printer::Printer;
 
 pub async fn run(arguments: Watch) -> Result<(), Failure> {
     let (credential, options) = prepare(&arguments.membership)?;
@@ -37,10 +39,13 @@ pub async fn run(arguments: Watch) -> Result<(), Failure> {
     };
     let mut events = member.events();
     let metrics = Metrics::serve(listener, &member, group);
-    let mut stdout = tokio::io::stdout();
+    let mut printer = Printer::start();
     tracing::info!("following group {group} on {:?}", member.interface());
-    loop {
-        let event = events.next().await.unwrap_or(Event::Ended(Error::Stopped));
+    let failure = loop {
+        let event = tokio::select! {
+            event = events.next() => event.unwrap_or(Event::Ended(Error::Stopped)),
+            outcome = printer.closed() => return outcome,
+        };
         metrics.record(&event);
         match event {
             Event::Key(key) => {
@@ -48,19 +53,19 @@ pub async fn run(arguments: Watch) -> Result<(), Failure> {
                 if let Some(key_file) = &outlets.key_file
                     && let Err(failure) = key_file.replace(&exported)
                 {
-                    return outlets.end(failure).await;
+                    break failure;
                 }
-                let line = describe(&key);
+                printer.print(describe(&key));
                 outlets.notify(Notice::Key { key, exported });
-                if !print(&mut stdout, line.as_bytes()).await? {
-                    return Ok(());
-                }
             }
             Event::Expired { epoch } => outlets.withdraw(Notice::Expired { epoch }),
-            Event::Ended(error) => return outlets.end(error.into()).await,
+            Event::Ended(error) => break error.into(),
             _ => {}
         }
-    }
+    };
+    let outcome = outlets.end(failure).await;
+    printer.drain().await;
+    outcome
 }
 
 /// Where keys go besides stdout.

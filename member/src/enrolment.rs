@@ -217,7 +217,8 @@ impl Enroller {
         let mut tls = self
             .connector
             .connect(self.server_name.clone(), stream)
-            .await?;
+            .await
+            .map_err(unproven)?;
         if tls.get_ref().1.alpn_protocol() != Some(ENROL_ALPN) {
             return Err(invalid_data("it does not offer enrolment"));
         }
@@ -249,12 +250,25 @@ fn weight(error: &Error) -> Weight {
     }
 }
 
+/// Until the handshake has ended, an alert may come from anyone, so it is no verdict on the credential.
+fn unproven(error: io::Error) -> io::Error {
+    match error.get_ref().and_then(|inner| inner.downcast_ref()) {
+        Some(rustls::Error::AlertReceived(alert))
+            if *alert != AlertDescription::NoApplicationProtocol =>
+        {
+            invalid_data(format!(
+                "it broke off the handshake with the alert {alert:?}"
+            ))
+        }
+        _ => error,
+    }
+}
+
 fn explain(gateway: SocketAddr, error: &io::Error) -> Error {
     use AlertDescription as Alert;
     let rejected = |cause: &str| Error::CredentialRejected(cause.to_owned());
     match error.get_ref().and_then(|inner| inner.downcast_ref()) {
         Some(rustls::Error::AlertReceived(Alert::CertificateExpired)) => Error::CredentialExpired,
-        Some(rustls::Error::AlertReceived(Alert::CertificateRevoked)) => Error::CredentialRevoked,
         Some(rustls::Error::AlertReceived(Alert::UnknownCA | Alert::DecryptError)) => {
             rejected("its certificate is from an authority that the gateway does not trust")
         }

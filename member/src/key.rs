@@ -38,6 +38,10 @@ impl Key {
         }
     }
 
+    pub(crate) fn expiring_at(self, expires_at: Instant) -> Self {
+        Self { expires_at, ..self }
+    }
+
     pub fn epoch(&self) -> u64 {
         self.epoch.0
     }

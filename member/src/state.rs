@@ -4,8 +4,6 @@ use std::net::SocketAddr;
 use std::sync::{Arc, Mutex, MutexGuard};
 use std::time::{Duration, Instant};
 
-use rekey_crypto::GroupKey;
-use rekey_keytree::Epoch;
 use rekey_wire::sealed::SenderId;
 use rekey_wire::{Timing, Welcome};
 
@@ -65,16 +63,8 @@ impl State {
         self.interface = interface;
     }
 
-    pub fn add_key(
-        &mut self,
-        secret: GroupKey,
-        epoch: Epoch,
-        via: Via,
-        age: Duration,
-        now: Instant,
-    ) {
-        let key = Key::new(secret, epoch, via, age, &self.timing, now);
-        if via != Via::Multicast {
+    pub fn add_key(&mut self, key: Key, age: Duration, now: Instant) {
+        if key.via() != Via::Multicast {
             let wait = self.timing.activation.saturating_add(DELIVERY_TIME);
             self.ready_at = later(now, wait.saturating_sub(age));
         }

@@ -19,7 +19,7 @@ use crate::enrolment::Enrolled;
 use crate::machine::{self, Machine};
 use crate::probe::Faults;
 use crate::state::{Shared, State};
-use crate::{Error, Event, Options};
+use crate::{Error, Event, Key, Options};
 use refresh::Refresh;
 use sockets::{Sockets, Subscription};
 
@@ -162,9 +162,11 @@ impl Driver {
                 key,
                 via,
                 age,
+                expires_at,
             } => {
                 self.refresh.new_key(age, state.timing.lifetime, now);
-                state.add_key(key, epoch, via, age, now);
+                let key = Key::new(key, epoch, via, age, &state.timing, now);
+                state.add_key(key.expiring_at(expires_at), age, now);
             }
             machine::Event::Evicted { .. } => state.end(Error::Evicted),
             machine::Event::Reenrol(held) => self.enrolling = Some((self.reenrol)(held)),

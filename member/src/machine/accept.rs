@@ -78,11 +78,14 @@ impl Machine {
     }
 
     fn accept_answer(&mut self, datagram: &[u8], now: Instant) -> Result<(), Dropped> {
-        let query = self.query.as_ref().ok_or(Dropped::Replayed)?;
-        let answer = query.open(datagram, &self.gateway_key)?;
-        self.query = None;
-        match answer {
+        let asked = self
+            .query
+            .as_mut()
+            .filter(|asked| asked.may_be_answered(now));
+        let asked = asked.ok_or(Dropped::Replayed)?;
+        match asked.query.open(datagram, &self.gateway_key)? {
             Answer::Current(standing) if standing.epoch < self.epoch => {
+                self.query = None;
                 return Err(Dropped::Replayed);
             }
             Answer::Current(standing) => {
@@ -90,11 +93,18 @@ impl Machine {
                 self.take_standing(standing, Via::CatchUp, now);
             }
             Answer::TooShort { height } => {
-                self.height = height;
+                (self.height, self.query) = (height, None);
                 self.recovery.ask_again(now);
             }
-            Answer::NotRecognised if self.evicted => {}
-            Answer::NotRecognised => self.recovery.skip_to_enrolment(now),
+            // Whoever saw the request can have this signed, by sending a spoilt copy. So it is
+            // heeded once, and the real answer is still taken.
+            Answer::NotRecognised if asked.refused => return Err(Dropped::Replayed),
+            Answer::NotRecognised => {
+                asked.refused = true;
+                if !self.evicted {
+                    self.recovery.skip_to_enrolment(now);
+                }
+            }
         }
         Ok(())
     }

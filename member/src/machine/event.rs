@@ -1,6 +1,6 @@
 //! What the machine tells its driver.
 
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use rekey_crypto::GroupKey;
 use rekey_keytree::Epoch;
@@ -9,12 +9,13 @@ use rekey_wire::enrol::Held;
 /// Something that the driver must act on or pass on.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Event {
-    /// The member holds a new key, which was `age` old when it came.
+    /// The member holds a new key, which was `age` old when it came, or may keep its key longer.
     Key {
         epoch: Epoch,
         key: GroupKey,
         via: Via,
         age: Duration,
+        expires_at: Instant,
     },
     /// The key of `epoch` has reached its lifetime and is dropped. The machine goes on asking.
     Expired { epoch: Epoch },

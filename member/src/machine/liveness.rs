@@ -32,7 +32,13 @@ pub(super) struct Liveness {
     heard_at: Instant,
     /// The last sign of life that cannot have been held back: a timely heartbeat, or an answer.
     vouched_at: Instant,
+    /// The gateway's latest epoch, as that sign gave it.
+    vouched_epoch: Epoch,
+    /// The last such sign whose epoch the member has reached. No later epoch was out by then.
+    level_at: Instant,
     clock: Option<GatewayClock>,
+    /// A heartbeat that could not be dated has come since the last answer.
+    hinted: bool,
     /// Silences in a row that only unicast ended.
     silent_spells: u8,
 }
@@ -55,7 +61,10 @@ impl Liveness {
             packet_at: now,
             heard_at: now,
             vouched_at: now,
+            vouched_epoch: Epoch(0),
+            level_at: now,
             clock: None,
+            hinted: false,
             silent_spells: 0,
         }
     }
@@ -66,6 +75,13 @@ impl Liveness {
 
     pub fn lifetime(&self) -> Duration {
         self.timing.lifetime.min(FOREVER)
+    }
+
+    /// How long a key of this age may be kept. Epochs can be held back and released one by one,
+    /// so no key outlives, by more than a lifetime, the last proof that the member was up to date.
+    pub fn life_left(&self, age: Duration, now: Instant) -> Duration {
+        let unproven = now.saturating_duration_since(self.level_at + self.silence());
+        self.lifetime().saturating_sub(age.max(unproven))
     }
 
     /// When the member should ask for its keys.
@@ -98,7 +114,7 @@ impl Liveness {
 
     /// A packet, not yet verified, of the next epoch.
     pub fn packet(&mut self, now: Instant) {
-        (self.packet_at, self.heard_at) = (now, now);
+        self.packet_at = now;
     }
 
     pub fn heartbeat(
@@ -109,6 +125,15 @@ impl Liveness {
     ) -> Result<(), Dropped> {
         self.note_sent(heartbeat.epoch, held, now);
         let lag = match self.clock {
+            // With no recent answer to compare it with, it proves nothing. Once, it is still
+            // taken as a hint that the network is back.
+            None if now > self.vouched_at + self.silence() => {
+                if std::mem::replace(&mut self.hinted, true) {
+                    return Err(Dropped::Replayed);
+                }
+                self.silent_spells = 0;
+                return Ok(());
+            }
             None => Duration::ZERO,
             Some(last) if heartbeat.time_ms <= last.time_ms => return Err(Dropped::Replayed),
             Some(last) => {
@@ -126,12 +151,13 @@ impl Liveness {
             at: now,
             lag,
         });
-        (self.heard_at, self.vouched_at, self.silent_spells) = (now, now, 0);
+        self.silent_spells = 0;
+        self.vouch(heartbeat.epoch, held, now);
         Ok(())
     }
 
-    /// The gateway answered by unicast.
-    pub fn answered(&mut self, now: Instant) {
+    /// The gateway answered by unicast, with the keys of `epoch`.
+    pub fn answered(&mut self, epoch: Epoch, now: Instant) {
         if self.is_quiet(now) {
             self.silent_spells = self.silent_spells.saturating_add(1);
         }
@@ -139,12 +165,25 @@ impl Liveness {
             // Its clock may have been set back, or another gateway may have taken over.
             self.clock = None;
         }
-        (self.heard_at, self.vouched_at) = (now, now);
+        self.hinted = false;
+        self.vouch(epoch, epoch, now);
     }
 
     /// The member has reached `held`.
     pub fn advanced(&mut self, held: Epoch, now: Instant) {
         self.behind_since = (self.sent > held).then_some(now);
+        self.note_level(held);
+    }
+
+    fn vouch(&mut self, latest: Epoch, held: Epoch, now: Instant) {
+        (self.heard_at, self.vouched_at, self.vouched_epoch) = (now, now, latest);
+        self.note_level(held);
+    }
+
+    fn note_level(&mut self, held: Epoch) {
+        if self.vouched_epoch <= held {
+            self.level_at = self.vouched_at;
+        }
     }
 
     fn note_sent(&mut self, sent: Epoch, held: Epoch, now: Instant) {

@@ -26,10 +26,12 @@ use rekey_wire::{EpochInfo, GroupId, PublicKey, Standing, Welcome};
 pub use event::{Counters, Dropped, Event, Transmit, Via};
 use inbox::Inbox;
 use liveness::Liveness;
-use recovery::{Recovery, Step};
+use recovery::{Asked, Recovery, Step};
 
 /// Events that a driver has not taken are dropped, oldest first, beyond this many.
 const MAX_EVENTS: usize = 1024;
+/// An answer renews the key that is held only if it adds this much to its life.
+const LEAST_EXTENSION: Duration = Duration::from_secs(30);
 /// Times from the gateway are cut to this, so that adding them to an `Instant` cannot overflow.
 const FOREVER: Duration = Duration::from_secs(100 * 365 * 86_400);
 
@@ -76,7 +78,7 @@ pub struct Machine {
     inbox: Inbox,
     liveness: Liveness,
     recovery: Recovery,
-    query: Option<Query>,
+    query: Option<Asked>,
     transmit: Option<Transmit>,
     events: VecDeque<Event>,
     counters: Counters,
@@ -130,7 +132,7 @@ impl Machine {
             self.stop_recovery();
         }
         match self.recovery.step(now) {
-            Some(Step::CatchUp { gateway }) => self.ask(gateway),
+            Some(Step::CatchUp { gateway }) => self.ask(gateway, now),
             Some(Step::Reenrol) if !self.evicted => {
                 self.counters.reenrolments += 1;
                 self.emit(Event::Reenrol(self.held()));
@@ -219,7 +221,11 @@ impl Machine {
 
     /// Takes keys that came by unicast, then any later epochs that arrived meanwhile.
     fn take_standing(&mut self, standing: Standing, via: Via, now: Instant) {
-        if self.key.is_none() || standing.epoch != self.epoch {
+        let was_polling = self.liveness.is_polling();
+        self.liveness.answered(standing.epoch, now);
+        let expiry = now + self.liveness.life_left(standing.key_age, now);
+        let expires_early = |(_, held): &(_, Instant)| *held + LEAST_EXTENSION < expiry;
+        if standing.epoch != self.epoch || self.key.as_ref().is_none_or(expires_early) {
             let key = standing.group_key(self.group);
             self.take_key(
                 standing.epoch,
@@ -230,8 +236,6 @@ impl Machine {
                 now,
             );
         }
-        let was_polling = self.liveness.is_polling();
-        self.liveness.answered(now);
         if self.liveness.is_polling() && !was_polling {
             self.emit(Event::MulticastSilent);
         }
@@ -252,7 +256,7 @@ impl Machine {
         self.keyring = Some(keyring);
         let is_news = epoch != self.epoch || via == Via::Enrolment;
         self.pass(epoch, now);
-        let left = self.liveness.lifetime().saturating_sub(age);
+        let left = self.liveness.life_left(age, now);
         self.key = (!left.is_zero()).then(|| (key.clone(), now + left));
         if self.key.is_some() {
             self.emit(Event::Key {
@@ -260,6 +264,7 @@ impl Machine {
                 key,
                 via,
                 age,
+                expires_at: now + left,
             });
         } else if is_news {
             self.emit(Event::Expired { epoch });
@@ -320,21 +325,20 @@ impl Machine {
         }
     }
 
-    fn ask(&mut self, gateway: usize) {
+    fn ask(&mut self, gateway: usize, now: Instant) {
         let Some(keyring) = &self.keyring else { return };
         // A request is repeated as it stands, so a reply that is slow to come still counts.
-        let query = self.query.get_or_insert_with(|| {
-            Query::new(
-                self.group,
-                self.epoch,
-                keyring,
-                self.height,
-                self.recovery.nonce(),
+        self.query.take_if(|asked| !asked.may_repeat(now));
+        let asked = self.query.get_or_insert_with(|| {
+            let nonce = self.recovery.nonce();
+            Asked::new(
+                Query::new(self.group, self.epoch, keyring, self.height, nonce),
+                now,
             )
         });
         self.transmit = Some(Transmit {
             gateway,
-            datagram: query.datagram().to_vec(),
+            datagram: asked.query.datagram().to_vec(),
         });
         self.counters.catch_up_requests += 1;
     }

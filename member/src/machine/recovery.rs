@@ -7,6 +7,7 @@ use std::time::{Duration, Instant};
 
 use rand::rngs::StdRng;
 use rand::{Rng, SeedableRng};
+use rekey_wire::catch_up::Query;
 
 use super::Settings;
 
@@ -15,6 +16,34 @@ const ANSWER_TIME: Duration = Duration::from_millis(250);
 const MAX_DOUBLINGS: u32 = 5;
 const MAX_FIRST_WINDOW: Duration = Duration::from_secs(3600);
 const MIN_CATCH_UPS_PER_ROUND: usize = 5;
+/// An answer says how old a key was when it was sent, so one that was held back must not count.
+const OLDEST_ANSWER: Duration = Duration::from_secs(10);
+
+/// The catch-up request that is out.
+pub(super) struct Asked {
+    pub query: Query,
+    /// A gateway has said that it does not recognise it.
+    pub refused: bool,
+    made: Instant,
+}
+
+impl Asked {
+    pub fn new(query: Query, made: Instant) -> Self {
+        Self {
+            query,
+            refused: false,
+            made,
+        }
+    }
+
+    pub fn may_repeat(&self, now: Instant) -> bool {
+        !self.refused && now < self.made + OLDEST_ANSWER / 2
+    }
+
+    pub fn may_be_answered(&self, now: Instant) -> bool {
+        now < self.made + OLDEST_ANSWER
+    }
+}
 
 pub(super) enum Step {
     CatchUp { gateway: usize },

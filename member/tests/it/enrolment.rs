@@ -70,6 +70,29 @@ fn wrong_expired_and_revoked_credentials_are_told_apart() {
 }
 
 #[test]
+fn alert_from_a_stranger_is_no_verdict_on_the_credential() {
+    const CERTIFICATE_REVOKED: [u8; 7] = [21, 3, 3, 0, 2, 2, 44];
+    let site = Site::on_loopback("");
+    let stranger = TcpListener::bind("127.0.0.1:0").unwrap();
+    let text = Authority::of(&site).credential(&site, "alice", |_| {});
+    let text = text.replace(
+        &site.address.to_string(),
+        &stranger.local_addr().unwrap().to_string(),
+    );
+    fs::write(site.path("alice.cred"), text).unwrap();
+    thread::spawn(move || {
+        let mut stream = stranger.accept().unwrap().0;
+        stream.write_all(&CERTIFICATE_REVOKED).unwrap();
+        std::io::copy(&mut stream, &mut std::io::sink())
+    });
+    assert_ends(
+        &mut site.agent(None, "watch", "alice"),
+        1,
+        "broke off the handshake",
+    );
+}
+
+#[test]
 fn closed_group_admits_only_the_names_on_its_list() {
     let site = Site::on_loopback("");
     let watch = |group| {

@@ -5,6 +5,7 @@ mod eviction;
 mod following;
 #[path = "../../../../fuzz/checks/machine.rs"]
 mod fuzz_checks;
+mod held_back;
 #[path = "../../../../wire/tests/it/model.rs"]
 mod model;
 mod recovery;

@@ -225,19 +225,3 @@ fn a_key_is_dropped_at_its_lifetime_and_a_later_one_is_taken() {
     world.churn(0, ms(0));
     assert_eq!(world.in_step(), 1);
 }
-
-#[test]
-fn a_member_fed_held_back_traffic_asks_the_gateway() {
-    let mut world = World::with(small_gateway(), [3], Settings::default());
-    let heartbeats: Vec<_> = (0..10)
-        .map(|second| world.gateway.heartbeat(Epoch(1), second * 1000))
-        .collect();
-    world.build(1);
-    for heartbeat in heartbeats {
-        world.multicast_loss = 0.0;
-        world.multicast(&[heartbeat]);
-        world.multicast_loss = 1.0;
-        world.run(ms(2000));
-    }
-    assert_eq!(world.in_step(), 1);
-}

@@ -92,6 +92,12 @@ impl Plan {
     }
 
     #[inline]
+    pub fn wrap_twice(&mut self, payload: Cell, keys: [Cell; 2], purpose: u8) {
+        self.wraps
+            .extend_from_slice(&keys.map(|key| [payload, key, purpose.into()]));
+    }
+
+    #[inline]
     pub fn wrap_count(&self) -> u32 {
         self.wraps.len() as u32
     }
@@ -137,8 +143,9 @@ impl Plan {
         for steps in self.wraps.chunks(CHUNK) {
             let places = keys.iter_mut().zip(&mut *payloads).zip(&mut purposes);
             for (((key, payload), purpose), step) in places.zip(steps) {
-                (*payload, *key, *purpose) =
-                    (*cells.get(step[0]), *cells.get(step[1]), step[2] as u8);
+                *payload = *cells.get(step[0]);
+                *key = *cells.get(step[1]);
+                *purpose = step[2] as u8;
             }
             let (count, done) = (steps.len(), out.len());
             out.resize(done + count, [0; 48]);

@@ -60,32 +60,30 @@ impl<'a> Draft<'a> {
 
     /// An operator's changes. In an open group they also bar names and let them back in.
     pub fn apply(&mut self, changes: &Changes) -> Vec<Outcome> {
-        let mut outcomes = Vec::with_capacity(changes.len());
+        let hashed = |(name, adds): (&str, bool)| (self.roster.index.hash(name.as_bytes()), adds);
+        let hashes: Vec<_> = changes.iter().map(hashed).collect();
         self.touched.reserve(changes.len());
-        let mut rest = changes.iter();
-        let mut window = Vec::with_capacity(WINDOW);
-        while outcomes.len() < changes.len() {
+        // A name's bucket is fetched first, and half a window later the entry that it points to.
+        // One prefetch for each name overlaps with the work; a burst of them would stall.
+        let apply = |(at, (name, adds)): (usize, (&str, bool))| {
             let Roster { index, listing, .. } = &*self.roster;
-            window.extend(rest.by_ref().take(WINDOW).map(|(name, adds)| {
-                let hash = index.hash(name.as_bytes());
+            if let Some(&(hash, _)) = hashes.get(at + WINDOW) {
                 index.prefetch(hash);
-                (hash, name.as_bytes(), adds)
-            }));
-            for &(hash, ..) in window.iter().filter(|(.., adds)| !adds) {
-                if let Ok((_, slot)) = index.find(hash, |_| true) {
-                    listing.names.prefetch(slot);
-                }
             }
-            for (hash, name, adds) in window.drain(..) {
-                outcomes.push(if adds {
-                    self.add(hash, name)
-                } else {
-                    self.remove(hash, name)
-                });
-                self.bar(name, !adds);
+            if let Some(&(hash, false)) = hashes.get(at + WINDOW / 2)
+                && let Ok((_, slot)) = index.find(hash, |_| true)
+            {
+                listing.names.prefetch(slot);
             }
-        }
-        outcomes
+            let (hash, name) = (hashes[at].0, name.as_bytes());
+            self.bar(name, !adds);
+            if adds {
+                self.add(hash, name)
+            } else {
+                self.remove(hash, name)
+            }
+        };
+        changes.iter().enumerate().map(apply).collect()
     }
 
     /// A member joins by itself.

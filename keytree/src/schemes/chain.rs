@@ -7,7 +7,7 @@
 use rekey_crypto::{Kernel, Secret};
 use zeroize::Zeroizing;
 
-use super::send;
+use super::{send, send_to_both};
 use crate::Side;
 use crate::executor::Made;
 use crate::keyring::{Following, ShutOut};
@@ -61,10 +61,7 @@ pub(crate) fn plan(paths: &mut Paths, plan: &mut Plan) {
                 (None, true) => {
                     let secret = plan.scratch();
                     plan.make(Made::Node, node.id, secret);
-                    for side in Side::BOTH {
-                        let key = node.child_cell(side);
-                        send(plan, &mut node, side, secret, key);
-                    }
+                    send_to_both(plan, &mut node, secret);
                     node.upward = secret;
                 }
             }

@@ -1,6 +1,6 @@
 //! LKH: each changed node gets a new random key, wrapped under the key of each child.
 
-use super::send;
+use super::{send, send_to_both};
 use crate::Side;
 use crate::executor::Made;
 use crate::keyring::{Following, ShutOut};
@@ -19,15 +19,19 @@ pub(crate) fn plan(paths: &mut Paths, plan: &mut Plan, promote: bool) {
     }
     let mut passes = false;
     for node in paths.inner_mut() {
-        if !node.is_branch() && (promote || node.sides == 0) {
+        if node.is_branch() {
+            plan.make(Made::Node, node.id, node.cell);
+            send_to_both(plan, node, node.cell);
+        } else if promote || node.sides == 0 {
             passes = true;
-            continue;
-        }
-        plan.make(Made::Node, node.id, node.cell);
-        for side in Side::BOTH {
-            if node.is_occupied(side) {
-                send(plan, node, side, node.cell, node.child_cell(side));
-            }
+        } else {
+            let side = if node.is_occupied(Side::Left) {
+                Side::Left
+            } else {
+                Side::Right
+            };
+            plan.make(Made::Node, node.id, node.cell);
+            send(plan, node, side, node.cell, node.child_cell(side));
         }
     }
     for leaf in paths

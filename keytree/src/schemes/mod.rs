@@ -19,3 +19,14 @@ fn send(plan: &mut Plan, node: &mut Node, side: Side, payload: Cell, key: Cell) 
     node.marks.add(Marks::wrap_for(side));
     plan.wrap(payload, key, node.id.level());
 }
+
+/// Sends `payload` under the value of each child of a branch that has no wrap yet.
+#[inline]
+fn send_to_both(plan: &mut Plan, node: &mut Node, payload: Cell) {
+    let (keys, level) = (
+        Side::BOTH.map(|side| node.child_cell(side)),
+        node.id.level(),
+    );
+    (node.first_wrap, node.marks) = (plan.wrap_count(), Marks::WRAPS_FOR_BOTH);
+    plan.wrap_twice(payload, keys, level);
+}

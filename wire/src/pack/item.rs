@@ -7,45 +7,60 @@ use rekey_keytree::{Marks, NodeId, Record, Records};
 use crate::Link;
 use crate::items::{COUNT_BYTES, EXPLICIT_NODE, LINK_BYTES, WRAP_BYTES};
 
+/// It has no padding and no variants, so that it is copied as whole words.
 #[derive(Clone, Copy)]
-pub(super) enum Item {
-    /// Its wraps stay in source number `source` until its packet is written.
-    Record {
-        node: NodeId,
-        first_wrap: u32,
-        marks: Marks,
-        source: u16,
-    },
-    /// `index` is into the packer's links, where the hash is filled in once the layer is written.
-    Link { index: u32 },
+pub(super) struct Item {
+    /// The number of a record's node, or 0 for a link.
+    node: u32,
+    /// A record's first wrap, which stays in its source until the packet is written. Or a link's
+    /// place among the packer's, where its hash is filled in.
+    place: u32,
+    /// A record's source, times 256, and its marks.
+    rest: u32,
 }
 
 impl Item {
     #[inline]
     pub fn record(record: &Record, source: usize) -> Self {
-        let Record {
-            node,
-            marks,
-            first_wrap,
-        } = *record;
-        Self::Record {
-            node,
-            first_wrap,
-            marks,
-            source: source as u16,
+        Self {
+            node: record.node.to_u32(),
+            place: record.first_wrap,
+            rest: (source as u32) << 8 | u32::from(record.marks.bits()),
+        }
+    }
+
+    #[inline]
+    pub fn link(place: usize) -> Self {
+        Self {
+            node: 0,
+            place: place as u32,
+            rest: 0,
         }
     }
 
     /// The first and last slot that need it.
     #[inline]
     pub fn span(self, links: &[Link]) -> (u32, u32) {
-        match self {
-            Self::Record { node, .. } => node.span().into_inner(),
-            Self::Link { index } => (
-                links[index as usize].first_slot,
-                links[index as usize].last_slot,
-            ),
+        match NodeId::from_u32(self.node) {
+            Some(node) => node.span().into_inner(),
+            None => {
+                let link = &links[self.place as usize];
+                (link.first_slot, link.last_slot)
+            }
         }
+    }
+
+    #[inline]
+    fn marks(self) -> Marks {
+        Marks::from_bits(self.rest as u8 & !EXPLICIT_NODE).unwrap_or_default()
+    }
+
+    /// The node that the next record need not name.
+    #[inline]
+    fn implies(self) -> u32 {
+        NodeId::from_u32(self.node)
+            .and_then(NodeId::parent)
+            .map_or(0, NodeId::to_u32)
     }
 }
 
@@ -54,15 +69,14 @@ impl Item {
 pub(super) struct Tally {
     pub bytes: usize,
     links: usize,
-    /// The node that the next record need not name.
-    implied: Option<NodeId>,
+    implied: u32,
 }
 
 impl Tally {
     pub const EMPTY: Self = Self {
         bytes: COUNT_BYTES,
         links: 0,
-        implied: None,
+        implied: 0,
     };
 
     pub fn of(items: &[Item]) -> Self {
@@ -73,21 +87,19 @@ impl Tally {
 
     #[inline]
     pub fn with(self, item: Item) -> Self {
-        match item {
-            Item::Link { .. } => Self {
+        if item.node == 0 {
+            return Self {
                 bytes: self.bytes + LINK_BYTES,
                 links: self.links + 1,
                 ..self
-            },
-            Item::Record { node, marks, .. } => {
-                let bytes =
-                    1 + 4 * usize::from(self.implied != Some(node)) + marks.wraps() * WRAP_BYTES;
-                Self {
-                    bytes: self.bytes + bytes,
-                    implied: node.parent(),
-                    ..self
-                }
-            }
+            };
+        }
+        let bytes =
+            1 + 4 * usize::from(self.implied != item.node) + item.marks().wraps() * WRAP_BYTES;
+        Self {
+            bytes: self.bytes + bytes,
+            implied: item.implies(),
+            ..self
         }
     }
 }
@@ -100,9 +112,9 @@ pub(super) struct Sources<'a, R> {
 
 impl<R: Borrow<Records>> Sources<'_, R> {
     #[inline]
-    fn get(&self, source: u16) -> &Records {
+    fn get(&self, source: u32) -> &Records {
         self.stripes
-            .get(usize::from(source))
+            .get(source as usize)
             .map_or(self.last, R::borrow)
     }
 
@@ -112,34 +124,27 @@ impl<R: Borrow<Records>> Sources<'_, R> {
         out[..2].copy_from_slice(&(tally.links as u16).to_be_bytes());
         out[2..COUNT_BYTES].copy_from_slice(&((items.len() - tally.links) as u16).to_be_bytes());
         let (mut link_at, mut at, mut implied) =
-            (COUNT_BYTES, COUNT_BYTES + tally.links * LINK_BYTES, None);
+            (COUNT_BYTES, COUNT_BYTES + tally.links * LINK_BYTES, 0);
         for &item in items {
-            match item {
-                Item::Link { index } => {
-                    out[link_at..][..LINK_BYTES].copy_from_slice(&links[index as usize].to_bytes());
-                    link_at += LINK_BYTES;
-                }
-                Item::Record {
-                    node,
-                    first_wrap,
-                    marks,
-                    source,
-                } => {
-                    let explicit = implied != Some(node);
-                    out[at] = marks.bits() | if explicit { EXPLICIT_NODE } else { 0 };
-                    // Whether a node is named is as good as random, so it is written without a
-                    // branch, and overwritten by what follows if it is not needed.
-                    if let Some(field) = out.get_mut(at + 1..at + 5) {
-                        field.copy_from_slice(&node.to_u32().to_be_bytes());
-                    }
-                    at += 1 + 4 * usize::from(explicit);
-                    for wrap in &self.get(source).wraps[first_wrap as usize..][..marks.wraps()] {
-                        out[at..][..WRAP_BYTES].copy_from_slice(wrap);
-                        at += WRAP_BYTES;
-                    }
-                    implied = node.parent();
-                }
+            if item.node == 0 {
+                out[link_at..][..LINK_BYTES]
+                    .copy_from_slice(&links[item.place as usize].to_bytes());
+                link_at += LINK_BYTES;
+                continue;
             }
+            let (explicit, marks) = (implied != item.node, item.marks());
+            out[at] = marks.bits() | if explicit { EXPLICIT_NODE } else { 0 };
+            // Whether a node is named is as good as random, so it is written without a branch, and
+            // overwritten by what follows if it is not needed.
+            if let Some(field) = out.get_mut(at + 1..at + 5) {
+                field.copy_from_slice(&item.node.to_be_bytes());
+            }
+            at += 1 + 4 * usize::from(explicit);
+            for wrap in &self.get(item.rest >> 8).wraps[item.place as usize..][..marks.wraps()] {
+                out[at..][..WRAP_BYTES].copy_from_slice(wrap);
+                at += WRAP_BYTES;
+            }
+            implied = item.implies();
         }
         out[at..].fill(0);
     }

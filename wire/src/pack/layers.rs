@@ -12,10 +12,10 @@ use rekey_keytree::Records;
 
 use super::item::{Item, Sources, Tally};
 use super::{Stopwatch, Stream};
-use crate::{Link, Packet, ParityEncoder, Place, Position, Prefix, block_packets};
+use crate::{BLOCK_PACKETS, Link, Packet, ParityEncoder, Place, Position, Prefix, block_packets};
 
 /// Packets in one call to the hash kernel.
-const HASH_BATCH: usize = 64;
+const HASH_BATCH: usize = 16;
 
 /// Memory that one stream after another uses.
 #[derive(Default)]
@@ -34,6 +34,9 @@ pub(super) struct Writer<'a, R> {
     pub prefix: Prefix,
     pub sources: Sources<'a, R>,
     pub kernel: Kernel,
+    pub encoder: &'a mut ParityEncoder,
+    /// How many of the last packets have no hash in their link yet.
+    pub unhashed: usize,
     pub scratch: &'a mut Scratch,
     pub stopwatch: &'a mut Stopwatch,
 }
@@ -67,11 +70,13 @@ impl<R: Borrow<Records>> Writer<'_, R> {
         let (mut tally, mut span) = (Tally::EMPTY, (u32::MAX, 0));
         // Slots before this one have their packet in this layer.
         let mut served_until = 0;
-        items.for_each(|item| {
+        let mut open = std::mem::take(&mut self.scratch.open);
+        for item in items {
             let (first, last) = item.span(&self.scratch.links);
             let mut with_item = tally.with(item);
-            if first >= served_until && with_item.bytes > body_bytes {
-                self.close(tally, span);
+            if with_item.bytes > body_bytes && first >= served_until {
+                self.close(&open, tally, span);
+                open.clear();
                 served_until = span.1 + 1;
                 (tally, span) = (Tally::EMPTY, (u32::MAX, 0));
                 with_item = tally.with(item);
@@ -79,36 +84,30 @@ impl<R: Borrow<Records>> Writer<'_, R> {
             if first < served_until {
                 self.scratch.waiting.push(item);
             } else {
-                self.scratch.open.push(item);
+                open.push(item);
                 (tally, span) = (with_item, (span.0.min(first), span.1.max(last)));
             }
-        });
-        if must_close && self.stream.data_packets == first_packet {
-            self.close(tally, span);
         }
-        self.scratch.waiting.append(&mut self.scratch.open);
-        self.stopwatch.lap(|spent| &mut spent.packing);
-        self.hash_from(first_packet);
-        self.stopwatch.lap(|spent| &mut spent.hashing);
+        if must_close && self.stream.data_packets == first_packet {
+            self.close(&open, tally, span);
+            open.clear();
+        }
+        self.scratch.waiting.append(&mut open);
+        self.scratch.open = open;
+        self.hash_waiting();
     }
 
-    fn close(&mut self, tally: Tally, (first_slot, last_slot): (u32, u32)) {
-        let Scratch {
-            links,
-            waiting,
-            open,
-            ..
-        } = &mut *self.scratch;
+    /// Writes a packet. Hashes and parity follow as soon as there are enough, while it is in the cache.
+    #[inline(never)]
+    fn close(&mut self, items: &[Item], tally: Tally, (first_slot, last_slot): (u32, u32)) {
+        let Scratch { links, waiting, .. } = &mut *self.scratch;
         let (stream, sequence) = (self.stream.id, self.stream.data_packets);
         let packet = self.stream.grow_to_hold(self.stream.data_range(sequence));
         let (header, body) = packet.split_at_mut(Packet::HEADER_BYTES);
         header.copy_from_slice(&Position::of_data(stream, sequence).header(self.prefix));
-        self.sources.write(open, tally, links, body);
-        open.clear();
+        self.sources.write(items, tally, links, body);
         self.stream.data_packets += 1;
-        waiting.push(Item::Link {
-            index: links.len() as u32,
-        });
+        waiting.push(Item::link(links.len()));
         links.push(Link {
             first_slot,
             last_slot,
@@ -116,44 +115,59 @@ impl<R: Borrow<Records>> Writer<'_, R> {
             sequence,
             hash: [0; 32],
         });
-    }
-
-    fn hash_from(&mut self, first_packet: u32) {
-        let (stream, links) = (&self.stream, &mut self.scratch.links);
-        let first_link = links.len() - (stream.data_packets - first_packet) as usize;
-        for links in links[first_link..].chunks_mut(HASH_BATCH) {
-            let (mut packets, mut hashes) = ([&[][..]; HASH_BATCH], [[0; 32]; HASH_BATCH]);
-            for (packet, link) in packets.iter_mut().zip(&*links) {
-                *packet = &stream.buffer[stream.data_range(link.sequence)];
-            }
-            self.kernel
-                .hash_packets(&packets[..links.len()], &mut hashes[..links.len()]);
-            links
-                .iter_mut()
-                .zip(hashes)
-                .for_each(|(link, hash)| link.hash = hash);
+        self.unhashed += 1;
+        if self.unhashed == HASH_BATCH {
+            self.hash_waiting();
+        }
+        if self.stream.data_packets.is_multiple_of(BLOCK_PACKETS) {
+            self.add_parity();
         }
     }
 
-    /// Adds each block's parity.
-    pub fn finish(mut self, encoder: &mut ParityEncoder) -> Stream {
-        let (stream, packet_bytes) = (self.stream.id, self.stream.layout.packet_bytes());
+    fn hash_waiting(&mut self) {
         self.stopwatch.lap(|spent| &mut spent.packing);
-        let blocks = self.stream.blocks();
-        for (block, range) in (0..blocks.len() as u32).rev().zip(blocks) {
-            let data_bytes = block_packets(self.stream.data_packets, block) as usize * packet_bytes;
-            let (data, parity) = self.stream.grow_to_hold(range).split_at_mut(data_bytes);
-            encoder.encode(data, parity);
-            for (index, packet) in (0..).zip(parity.chunks_mut(packet_bytes)) {
-                let position = Position {
-                    stream,
-                    block,
-                    place: Place::Parity(index),
-                };
-                packet[..Packet::HEADER_BYTES].copy_from_slice(&position.header(self.prefix));
-            }
+        let (stream, links) = (&self.stream, &mut self.scratch.links);
+        let first = links.len() - std::mem::take(&mut self.unhashed);
+        let links = &mut links[first..];
+        let (mut packets, mut hashes) = ([&[][..]; HASH_BATCH], [[0; 32]; HASH_BATCH]);
+        for (packet, link) in packets.iter_mut().zip(&*links) {
+            *packet = &stream.buffer[stream.data_range(link.sequence)];
+        }
+        self.kernel
+            .hash_packets(&packets[..links.len()], &mut hashes[..links.len()]);
+        links
+            .iter_mut()
+            .zip(hashes)
+            .for_each(|(link, hash)| link.hash = hash);
+        self.stopwatch.lap(|spent| &mut spent.hashing);
+    }
+
+    /// For the last block so far.
+    fn add_parity(&mut self) {
+        self.stopwatch.lap(|spent| &mut spent.packing);
+        let (stream, packet_bytes) = (self.stream.id, self.stream.layout.packet_bytes());
+        let mut blocks = self.stream.blocks();
+        let Some(range) = blocks.next() else { return };
+        let block = blocks.len() as u32;
+        let data_bytes = block_packets(self.stream.data_packets, block) as usize * packet_bytes;
+        let (data, parity) = self.stream.grow_to_hold(range).split_at_mut(data_bytes);
+        self.encoder.encode(data, parity);
+        for (index, packet) in (0..).zip(parity.chunks_mut(packet_bytes)) {
+            let position = Position {
+                stream,
+                block,
+                place: Place::Parity(index),
+            };
+            packet[..Packet::HEADER_BYTES].copy_from_slice(&position.header(self.prefix));
         }
         self.stopwatch.lap(|spent| &mut spent.parity);
+    }
+
+    pub fn finish(mut self) -> Stream {
+        if !self.stream.data_packets.is_multiple_of(BLOCK_PACKETS) {
+            self.add_parity();
+        }
+        self.stopwatch.lap(|spent| &mut spent.packing);
         self.stream
     }
 }

@@ -67,7 +67,7 @@ impl Packer {
         }
     }
 
-    /// Makes the packer time its work by `clock`, which it reads a few times for each layer.
+    /// Makes the packer time its work by `clock`, which it reads a few times for each block.
     #[must_use]
     pub fn with_clock(mut self, clock: fn() -> Instant) -> Self {
         self.stopwatch.clock = Some((clock, clock()));
@@ -98,11 +98,11 @@ impl Packer {
             stripes: &[],
             last: records,
         };
-        let (mut writer, encoder, _) = self.begin(group, epoch, StreamId(stripe), sources, buffer);
+        let (mut writer, _) = self.begin(group, epoch, StreamId(stripe), sources, buffer);
         writer.pack_run(records.records.iter().map(|record| Item::record(record, 0)));
         // What is left fits one packet, which is the stream's last.
         writer.pack_waiting(0);
-        let stream = writer.finish(encoder);
+        let stream = writer.finish();
         (stream, self.scratch.links[self.scratch.links.len() - 1])
     }
 
@@ -121,7 +121,7 @@ impl Packer {
             stripes: loose,
             last: top,
         };
-        let (mut writer, encoder, units) =
+        let (mut writer, units) =
             self.begin(info.group, info.epoch, StreamId::HEAD, sources, buffer);
         writer.scratch.links.extend_from_slice(links);
         writer
@@ -138,7 +138,7 @@ impl Packer {
         writer
             .scratch
             .waiting
-            .extend((0..links.len() as u32).map(|index| Item::Link { index }));
+            .extend((0..links.len()).map(Item::link));
         writer.pack_run(
             top.records
                 .iter()
@@ -156,7 +156,7 @@ impl Packer {
             &writer.scratch.links,
             &mut head[fields_bytes..],
         );
-        let stream = writer.finish(encoder);
+        let stream = writer.finish();
         signer.sign(head);
         self.stopwatch.lap(|spent| &mut spent.signing);
         stream
@@ -169,7 +169,7 @@ impl Packer {
         id: StreamId,
         sources: Sources<'a, R>,
         buffer: Vec<u8>,
-    ) -> (Writer<'a, R>, &'a mut ParityEncoder, &'a mut Vec<Unit>) {
+    ) -> (Writer<'a, R>, &'a mut Vec<Unit>) {
         let Self {
             layout,
             kernel,
@@ -198,10 +198,11 @@ impl Packer {
                 prefix,
                 sources,
                 kernel: *kernel,
+                encoder,
+                unhashed: 0,
                 scratch,
                 stopwatch,
             },
-            encoder,
             units,
         )
     }

@@ -2,6 +2,8 @@
 //!
 //! A gateway hands [`Burst`]s of packets to a [`Sender`]; a member reads them from a [`Receiver`].
 //! Every socket names its interface, so nothing depends on the routing table's default.
+//!
+//! This crate is a part of rekeyd. Only what `rekey-member` or `rekeyd` re-exports is stable.
 
 mod backend;
 mod burst;
@@ -22,7 +24,7 @@ mod xdp;
 pub use burst::{Burst, Sent};
 pub use error::Error;
 pub use interface::Interface;
-pub use process::{allowed_cores, forbid_core_dumps, pin_to_core};
+pub use process::{allowed_cores, forbid_core_dumps, pin_to_core, wake_promptly};
 pub use receiver::{AsyncReceiver, Receiver};
 pub use sender::Sender;
 pub use settings::{Family, SendSettings, Transport};

@@ -1,4 +1,6 @@
-//! Settings of the calling thread and process: which core to run on, and no core dumps.
+//! Settings of the calling thread and process: which core to run on, how soon, and no core dumps.
+
+use std::time::Duration;
 
 use rustix::process::{DumpableBehavior, Resource, Rlimit, set_dumpable_behavior, setrlimit};
 use rustix::thread::{CpuSet, sched_getaffinity, sched_setaffinity};
@@ -22,6 +24,13 @@ pub fn pin_to_core(core: usize) -> Result<(), Error> {
     let mut set = CpuSet::new();
     set.set(core);
     sched_setaffinity(None, &set).map_err(|cause| Error::io(format!("pin to core {core}"), cause))
+}
+
+/// Asks for short time slices. The calling thread gets no more processor time, but when it wakes it
+/// need not wait for the end of a busy thread's slice.
+pub fn wake_promptly() -> Result<(), Error> {
+    crate::sys::set_time_slice(Duration::from_micros(300))
+        .map_err(|cause| Error::io("shorten the time slice", cause))
 }
 
 /// Keeps the process's memory out of core dumps, and away from debuggers that lack root.

@@ -4,8 +4,10 @@
 
 mod device;
 mod offload;
+mod scheduler;
 
 pub(crate) use device::{interfaces, segments_udp};
 pub(crate) use offload::{
     discard_queued_errors, enable_gro, receive_coalesced, report_send_errors, segment_message,
 };
+pub(crate) use scheduler::set_time_slice;

@@ -1,72 +1,143 @@
 //! The thread that writes to the store. All writes that wait share the next commit.
 
+use std::collections::HashSet;
 use std::sync::Arc;
 use std::thread::JoinHandle;
 
-use crossbeam::channel::{self, Sender};
+use crossbeam::channel::{self, Receiver, Sender};
 
-use super::{Pulse, spawn};
+use super::{Pulse, spawn_prompt};
 use crate::engine::call::{Event, Ticket};
 use crate::engine::job::Shop;
 use crate::engine::metrics::Stage;
 use crate::store::{Edit, Store, StoreError, Write};
 
-type Started = (Sender<(Ticket, Write)>, JoinHandle<()>);
+/// A write of this size takes longer than a sync, so other groups' writes are committed before it.
+const LARGE_BYTES: usize = 1 << 20;
+
+type Order = (Ticket, Write);
+type Started = (Sender<Order>, JoinHandle<()>);
+
+struct Committer {
+    store: Box<dyn Store>,
+    shop: Arc<Shop>,
+    events: Sender<Event>,
+    pulse: Arc<Pulse>,
+    failing: bool,
+}
 
 pub(super) fn start(
-    mut store: Box<dyn Store>,
+    store: Box<dyn Store>,
     shop: Arc<Shop>,
     events: Sender<Event>,
     pulse: Arc<Pulse>,
 ) -> std::io::Result<Started> {
-    let (writes, writes_in) = channel::unbounded::<(Ticket, Write)>();
-    let thread = spawn("rekeyd-store".into(), move || {
-        let (metrics, mut failing) = (&shop.metrics, false);
+    let (orders, orders_in) = channel::unbounded();
+    let committer = Committer {
+        store,
+        shop,
+        events,
+        pulse,
+        failing: false,
+    };
+    let thread = spawn_prompt("rekeyd-store".into(), move || committer.run(&orders_in))?;
+    Ok((orders, thread))
+}
+
+impl Committer {
+    fn run(mut self, orders: &Receiver<Order>) {
         loop {
-            metrics
-                .store_size
-                .set(store.size_bytes().unwrap_or(0) as i64);
-            let Ok(first) = writes_in.recv() else { return };
-            let (tickets, writes): (Vec<_>, Vec<_>) =
-                [first].into_iter().chain(writes_in.try_iter()).unzip();
-            let values = writes.iter().flat_map(|write| &write.edits);
-            metrics.store_written.inc_by(
-                values
-                    .map(|edit| {
-                        if let Edit::Put(_, value) = edit {
-                            value.len() as u64
-                        } else {
-                            0
-                        }
-                    })
-                    .sum(),
-            );
-
-            let (mut results, spent) = pulse.during(|| store.commit(writes));
-            metrics.stage(Stage::Commit, spent);
-            metrics.store_busy.inc_by(spent.as_secs_f64());
-            results.resize(
-                tickets.len(),
-                Err(StoreError::Unavailable("the store gave no result".into())),
-            );
-
-            let mut errors = results
-                .iter()
-                .filter_map(|result| result.as_ref().err())
-                .filter(|&error| *error != StoreError::NotOwner);
-            metrics.store_errors.inc_by(errors.clone().count() as u64);
-            let error = errors.next();
-            match (error, std::mem::replace(&mut failing, error.is_some())) {
-                (Some(error), false) => {
-                    tracing::error!(%error, "changes are refused until the store works again")
+            let size = self.store.size_bytes().unwrap_or(0);
+            self.shop.metrics.store_size.set(size as i64);
+            let Ok(first) = orders.recv() else { return };
+            let waiting = [first].into_iter().chain(orders.try_iter());
+            for orders in small_before_large(waiting) {
+                if !orders.is_empty() {
+                    self.commit(orders);
                 }
-                (None, true) => tracing::info!("the store works again"),
-                _ => {}
-            }
-            for (ticket, result) in tickets.into_iter().zip(results) {
-                let _ = events.send(Event::Committed(ticket, result));
             }
         }
-    })?;
-    Ok((writes, thread))
+    }
+
+    fn commit(&mut self, orders: Vec<Order>) {
+        let metrics = &self.shop.metrics;
+        let (tickets, writes): (Vec<_>, Vec<_>) = orders.into_iter().unzip();
+        metrics
+            .store_written
+            .inc_by(writes.iter().map(size).sum::<usize>() as u64);
+
+        let (mut results, spent) = self.pulse.during(|| self.store.commit(writes));
+        metrics.stage(Stage::Commit, spent);
+        metrics.store_busy.inc_by(spent.as_secs_f64());
+        results.resize(
+            tickets.len(),
+            Err(StoreError::Unavailable("the store gave no result".into())),
+        );
+
+        let mut errors = results
+            .iter()
+            .filter_map(|result| result.as_ref().err())
+            .filter(|&error| *error != StoreError::NotOwner);
+        metrics.store_errors.inc_by(errors.clone().count() as u64);
+        let error = errors.next();
+        match (error, std::mem::replace(&mut self.failing, error.is_some())) {
+            (Some(error), false) => {
+                tracing::error!(%error, "changes are refused until the store works again")
+            }
+            (None, true) => tracing::info!("the store works again"),
+            _ => {}
+        }
+        for (ticket, result) in tickets.into_iter().zip(results) {
+            let _ = self.events.send(Event::Committed(ticket, result));
+        }
+    }
+}
+
+/// Two commits, either of which may be empty. All of one scope's writes stay together, in order.
+fn small_before_large(orders: impl Iterator<Item = Order>) -> [Vec<Order>; 2] {
+    let orders: Vec<_> = orders.collect();
+    let writes = orders.iter().map(|(_, write)| write);
+    let large: HashSet<_> = writes
+        .filter(|write| size(write) >= LARGE_BYTES)
+        .map(|write| write.scope)
+        .collect();
+    let (later, first) = orders
+        .into_iter()
+        .partition(|(_, write)| large.contains(&write.scope));
+    [first, later]
+}
+
+fn size(write: &Write) -> usize {
+    let bytes = |edit: &Edit| match edit {
+        Edit::Put(_, value) => value.len(),
+        Edit::Delete(_) => 0,
+    };
+    write.edits.iter().map(bytes).sum()
+}
+
+#[cfg(test)]
+mod tests {
+    use rekey_wire::GroupId;
+
+    use super::*;
+    use crate::store::Key;
+
+    #[test]
+    fn other_groups_go_before_a_large_write_and_its_own_keep_their_order() {
+        let order = |(scope, bytes)| {
+            let (scope, edits) = (
+                GroupId(scope),
+                vec![Edit::Put(Key::MIN, vec![0; bytes].into())],
+            );
+            (Ticket::Epochs(scope), Write { scope, edits })
+        };
+        let orders = [(1, 10), (1, LARGE_BYTES), (2, 20), (1, 30), (3, 40)].map(order);
+        let sizes = small_before_large(orders.into_iter()).map(|orders| {
+            orders
+                .iter()
+                .map(|(_, write)| size(write))
+                .collect::<Vec<_>>()
+        });
+        assert_eq!(sizes, [vec![20, 40], vec![10, LARGE_BYTES, 30]]);
+    }
 }

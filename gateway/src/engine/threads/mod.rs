@@ -111,7 +111,7 @@ pub(super) fn start_with_entropy(
         writes,
         transmissions,
     };
-    threads.push(spawn("rekeyd-epochs".into(), || driver.run())?);
+    threads.push(spawn_prompt("rekeyd-epochs".into(), || driver.run())?);
     Ok(Running {
         engine: Engine {
             calls,
@@ -288,6 +288,20 @@ impl Pulse {
                 .saturating_sub(Duration::from_millis(since_ms)),
         }
     }
+}
+
+/// For the threads that every epoch passes through. They share their cores with the workers, and
+/// each wait for one would add to the time of a lone eviction.
+fn spawn_prompt(
+    name: String,
+    work: impl FnOnce() + Send + 'static,
+) -> std::io::Result<JoinHandle<()>> {
+    spawn(name, || {
+        if let Err(error) = rekey_transport::wake_promptly() {
+            tracing::debug!(%error, "a thread keeps the usual time slice");
+        }
+        work();
+    })
 }
 
 /// A thread that panics takes a group's state with it. The store has all that was acknowledged,

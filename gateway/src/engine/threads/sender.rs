@@ -9,7 +9,7 @@ use crossbeam::channel::{self, Receiver, Sender};
 use rekey_transport::{Burst, SendSettings};
 use rekey_wire::GroupId;
 
-use super::{Pulse, StartError, spawn};
+use super::{Pulse, StartError, spawn_prompt};
 use crate::engine::call::Event;
 use crate::engine::job::Shop;
 use crate::engine::metrics::Stage;
@@ -37,7 +37,7 @@ pub(super) fn start(
     let (orders, orders_in) = channel::unbounded();
     let (opened, opened_in) = channel::bounded(1);
     let settings = settings.clone();
-    let thread = spawn(
+    let thread = spawn_prompt(
         "rekeyd-sender".into(),
         move || match rekey_transport::Sender::open(&settings) {
             Ok(socket) => {

@@ -8,7 +8,7 @@ use rekey_keytree::Scheme;
 fn epochs(criterion: &mut Criterion) {
     let mut group = criterion.benchmark_group("epoch");
     for scheme in Scheme::SERVED {
-        let rig = Rig::start(None).expect("an engine starts");
+        let rig = Rig::start().expect("an engine starts");
         let mut churn = rig.fill("bench", scheme, 18).expect("the group fills");
         let name = churn.group.name.clone();
         for changes in [2, one_percent(&churn)] {

@@ -1,3 +1,4 @@
 //! Benchmarks, cost tables and the collusion audit of rekeyd.
 
+#[doc(hidden)]
 pub mod compare;

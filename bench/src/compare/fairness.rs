@@ -27,7 +27,7 @@ pub struct Fairness {
 }
 
 pub fn measure(height: u8, budget: Duration) -> Result<Fairness> {
-    let rig = Rig::start(None)?;
+    let rig = Rig::start()?;
     let mut flooded = rig.fill("flooded", Scheme::Lkh, height)?;
     let mut quiet = rig.fill("quiet", Scheme::Lkh, 6)?;
     let changes = one_percent(&flooded);

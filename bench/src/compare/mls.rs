@@ -31,7 +31,7 @@ pub struct Removal {
 pub fn measure(heights: &[u8], budget: Duration) -> Result<Vec<Removal>> {
     let mut rows = Vec::new();
     for &height in heights {
-        let (members, group, rig) = (1usize << height, mls_group(height)?, Rig::start(None)?);
+        let (members, group, rig) = (1usize << height, mls_group(height)?, Rig::start()?);
         let mut churn = rig.fill("beside-mls", Scheme::Lkh, height)?;
         for removed in [1, (members + 50) / 100] {
             let (rekeyd_ms, rekeyd_bytes) = median(budget, || {

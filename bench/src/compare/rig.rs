@@ -45,6 +45,7 @@ pub struct EpochCost {
     pub scheme: &'static str,
     pub members: usize,
     pub shards: usize,
+    pub pinned: bool,
     pub changes: f64,
     pub wraps: f64,
     pub packets: f64,
@@ -60,10 +61,13 @@ pub struct EpochCost {
 }
 
 impl Rig {
-    /// With `None`, one shard for each core.
-    pub fn start(shards: Option<usize>) -> Result<Self> {
+    pub fn start() -> Result<Self> {
+        Self::with_shards(Settings::default().shards, false)
+    }
+
+    pub fn with_shards(shards: usize, pinned: bool) -> Result<Self> {
         let mut settings = Settings::default();
-        settings.shards = shards.unwrap_or(settings.shards);
+        (settings.shards, settings.pin_cores) = (shards, pinned);
         settings.send.rate_bits_per_second = None;
         settings
             .addresses
@@ -111,7 +115,7 @@ impl Rig {
         self.drain()
     }
 
-    /// Times the epochs that `next` makes, for about `budget`. Making the names is not counted.
+    /// Times the epochs that `next` makes, for about `budget`. The time of `next` is not counted.
     pub fn time(
         &self,
         churn: &mut Churn,
@@ -121,14 +125,16 @@ impl Rig {
         let warm_up = next(churn);
         self.run(&churn.group.name, warm_up)?;
         let (sent_before, seconds_before) = (self.engine.status().wait()?.sent, self.seconds());
-        let (started, mut processor, mut epochs) = (Instant::now(), Duration::ZERO, 0.0);
+        let (started, before, mut epochs) = (Instant::now(), processor_time(), 0.0);
+        let mut making = Duration::ZERO;
         while epochs < 3.0 || started.elapsed() < budget {
+            let began = thread_time();
             let changes = next(churn);
-            let before = processor_time();
+            making += thread_time() - began;
             self.run(&churn.group.name, changes)?;
-            processor += processor_time() - before;
             epochs += 1.0;
         }
+        let processor = (processor_time() - before).saturating_sub(making);
         let sent = self.engine.status().wait()?.sent;
         let mut stage_ms = self.seconds();
         for (name, sum) in &mut stage_ms {
@@ -140,6 +146,7 @@ impl Rig {
             scheme: churn.group.scheme.name(),
             members: 1 << churn.height(),
             shards: self.settings.shards,
+            pinned: self.settings.pin_cores,
             changes: each(sent.changes, sent_before.changes),
             wraps: each(sent.wraps, sent_before.wraps),
             packets: each(sent.packets, sent_before.packets),
@@ -156,8 +163,9 @@ impl Rig {
     }
 
     fn drain(&self) -> Result<()> {
+        // Asking takes processor time, which would count as the epoch's.
         while self.engine.status().wait()?.unsent_epochs > 0 {
-            std::thread::sleep(Duration::from_micros(300));
+            std::thread::sleep(Duration::from_millis(3));
         }
         Ok(())
     }
@@ -230,4 +238,9 @@ fn member_name(number: u32) -> String {
 /// What all threads of this process have used.
 pub fn processor_time() -> Duration {
     Duration::try_from(clock_gettime(ClockId::ProcessCPUTime)).unwrap_or_default()
+}
+
+/// What the calling thread has used.
+pub fn thread_time() -> Duration {
+    Duration::try_from(clock_gettime(ClockId::ThreadCPUTime)).unwrap_or_default()
 }

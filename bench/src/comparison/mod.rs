@@ -128,3 +128,11 @@ impl Report {
 fn power_of_two(members: usize) -> String {
     format!("2^{}", members.ilog2())
 }
+
+fn shards(cost: &EpochCost) -> String {
+    format!(
+        "{}{}",
+        cost.shards,
+        if cost.pinned { ", pinned" } else { "" }
+    )
+}

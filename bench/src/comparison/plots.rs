@@ -91,7 +91,7 @@ pub fn draw_all(folder: &Path, report: &Report) -> Result<(), Failure> {
     if let Some(costs) = &report.shards {
         let rows = costs
             .iter()
-            .map(|cost| (format!("shards = {}", cost.shards), cost.build_ms));
+            .map(|cost| (format!("shards: {}", super::shards(cost)), cost.build_ms));
         bars(
             "shards.svg",
             "Building one epoch",

@@ -173,10 +173,12 @@ fn epochs(title: &str, costs: &[EpochCost]) -> Table {
 
 fn shards(costs: &[EpochCost]) -> Table {
     let mut table = Table::new("Shards", ["Shards", "Build, ms", "Times as fast as one"]);
+    let ones = costs.iter().filter(|cost| cost.shards == 1);
+    let one_ms = ones.map(|cost| cost.build_ms).fold(f64::INFINITY, f64::min);
     for cost in costs {
         table.row(
-            [cost.shards],
-            [cost.build_ms, costs[0].build_ms / cost.build_ms].map(figures),
+            [super::shards(cost)],
+            [cost.build_ms, one_ms / cost.build_ms].map(figures),
         );
     }
     table

@@ -15,7 +15,7 @@ fn every_part_that_needs_no_root_reports_what_was_sent() {
         report["batches"][0]["wraps"], 24.0,
         "one member of 2^12 replaced"
     );
-    assert_eq!(report["shards"][1]["shards"], 2);
+    assert_eq!(report["shards"][2]["shards"], 2);
     assert_eq!(report["schemes"].as_array().unwrap().len(), 12);
     assert_eq!(report["floor"]["floor_ms"].as_object().unwrap().len(), 4);
     assert!(report.get("transports").is_none());

@@ -2,6 +2,8 @@
 //!
 //! A [`Kernel`] does the bulk work with the best instructions that the processor has. Every
 //! kernel gives the same bytes: plain AES-256, AES-256-GCM and SHA-256.
+//!
+//! This crate is a part of rekeyd. Only what `rekey-member` or `rekeyd` re-exports is stable.
 
 mod group_key;
 mod kernel;

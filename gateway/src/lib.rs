@@ -1,7 +1,7 @@
 //! A multicast rekey gateway.
 //!
-//! To drive a running gateway, use [`admin::Client`]. To embed one, start an [`engine`] on a
-//! [`store`], and beside it a [`CatchUpServer`] and a [`MetricsServer`].
+//! To drive a running gateway, use [`admin::Client`]. The hidden items serve this workspace's
+//! programs and tests, and may change.
 
 #![forbid(unsafe_code)]
 
@@ -12,6 +12,7 @@ pub mod cli;
 mod cluster;
 mod config;
 mod daemon;
+#[doc(hidden)]
 pub mod engine;
 mod enrolment;
 mod failure;
@@ -25,9 +26,13 @@ mod pki;
 mod roster;
 mod scrape;
 mod serve;
+#[doc(hidden)]
 pub mod state;
+#[doc(hidden)]
 pub mod store;
 mod text;
 
+#[doc(hidden)]
 pub use catch_up::{CatchUpLimits, CatchUpServer};
+#[doc(hidden)]
 pub use monitor::MetricsServer;

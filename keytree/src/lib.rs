@@ -5,6 +5,8 @@
 //! yields [`Records`]. A member's [`Keyring`] follows the records on its own path.
 //!
 //! [`study`] and [`audit`] run the same code to compare schemes and to look for collusion.
+//!
+//! This crate is a part of rekeyd. Only what `rekey-member` or `rekeyd` re-exports is stable.
 
 #![forbid(unsafe_code)]
 

@@ -34,9 +34,11 @@ mod enrolment;
 mod error;
 mod events;
 mod key;
+#[doc(hidden)]
 pub mod machine;
 mod member;
 mod options;
+#[doc(hidden)]
 pub mod probe;
 mod sealing;
 mod state;
@@ -44,6 +46,7 @@ mod state;
 pub use error::{Error, OpenError, SealError};
 pub use events::{Event, Events};
 pub use key::Key;
+#[doc(inline)]
 pub use machine::{Counters, Dropped, Via};
 pub use member::{Member, leave};
 pub use options::Options;

@@ -1,6 +1,8 @@
 //! The datagram and control message formats of rekeyd, as `docs/protocol.md` lays them out.
 //!
 //! Nothing here opens a socket or reads a clock.
+//!
+//! This crate is a part of rekeyd. Only what `rekey-member` or `rekeyd` re-exports is stable.
 
 #![forbid(unsafe_code)]
 

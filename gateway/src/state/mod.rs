@@ -9,6 +9,7 @@ mod log;
 mod manifest;
 mod piece;
 mod reissue;
+mod replay;
 mod replica;
 mod revocation;
 
@@ -20,8 +21,9 @@ pub(crate) use log::{Logged, replay_cost};
 pub(crate) use manifest::{Charter, Latest};
 pub(crate) use piece::{Capture, Cursor, Piece};
 pub use reissue::reissue;
+pub use replay::Replay;
+pub use replica::Replica;
 pub(crate) use replica::{Opened, all_groups};
-pub use replica::{Replay, Replica};
 pub use revocation::Revocation;
 pub(crate) use revocation::Revocations;
 

@@ -32,7 +32,7 @@ pub fn reissue(
     let (mut bench, mut groups) = (Workbench::default(), 0);
     for replica in all_groups(source, Replay::OFFLINE)? {
         let mut replica = replica?;
-        replica.apply_tail(0, &mut bench);
+        replica.apply_tail(0);
         let Opened {
             mut charter,
             mut roster,

@@ -3,13 +3,14 @@
 use std::collections::VecDeque;
 use std::ops::RangeInclusive;
 
-use rekey_crypto::Kernel;
 use rekey_keytree::{Epoch, Geometry, RealKeys, Tree, Workbench};
 use rekey_wire::{GroupId, GroupName};
 
 use super::bytes::damaged;
 use super::manifest::Manifest;
-use super::{Charter, Latest, Logged, MANIFEST, PIECE, keys, log_after, piece, replay_cost};
+use super::{
+    Charter, Latest, Logged, MANIFEST, PIECE, Replay, keys, log_after, piece, replay_cost,
+};
 use crate::roster::{Listing, Roster};
 use crate::store::{Key, Source, StoreError};
 
@@ -17,20 +18,8 @@ use crate::store::{Key, Source, StoreError};
 /// again, byte for byte, which spares every member a catch-up.
 const UNSENT: usize = 5;
 
-/// How to turn a log back into keys. [`Engine::replay`](crate::engine::Engine::replay) gives an engine's.
-#[derive(Clone, Copy)]
-pub struct Replay {
-    pub(crate) stripes: u16,
-    pub(crate) kernel: Kernel,
-}
-
-impl Replay {
-    /// For a group that is checked or copied, and not served.
-    pub(crate) const OFFLINE: Self = Self {
-        stripes: 1,
-        kernel: Kernel::PORTABLE,
-    };
-}
+/// Records are read ahead until they make about this many keys, and are then replayed together.
+const RUN_COST: u64 = 1 << 21;
 
 /// A stored group in memory, which an engine can adopt.
 pub struct Replica {
@@ -189,13 +178,21 @@ impl Replica {
     }
 
     /// Brings the tree level with the names, leaving at most `keep` records in the tail.
-    pub(super) fn apply_tail(&mut self, keep: usize, bench: &mut Workbench) {
-        while self.tail.len() > keep
-            && let Some(logged) = self.tail.pop_front()
-        {
+    pub(super) fn apply_tail(&mut self, keep: usize) {
+        let passed = self
+            .tail
+            .partition_point(|logged| logged.batch.epoch <= self.latest.epoch);
+        let count = self.tail.len().saturating_sub(keep).max(passed);
+        let records: Vec<_> = self.tail.drain(..count).collect();
+        let crowns = self.how.rekey(&mut self.tree.stripes, &records);
+        let mut bench = Workbench::default();
+        for (logged, mut crowns) in records.iter().zip(crowns).skip(passed) {
             let mut keys = RealKeys::new(self.how.kernel, &logged.seed);
-            let root = self.tree.apply(&logged.batch, &mut keys, bench, None);
-            self.latest = Latest::after(self.charter.id, &logged, keys.salt(), root.as_ref());
+            let root = self
+                .tree
+                .top
+                .apply(&logged.batch, &mut crowns, &mut keys, &mut bench, None);
+            self.latest = Latest::after(self.charter.id, logged, keys.salt(), root.as_ref());
         }
     }
 
@@ -204,8 +201,8 @@ impl Replica {
         source: &dyn Source,
         records: RangeInclusive<Key>,
     ) -> Result<(), StoreError> {
-        let mut bench = Workbench::default();
-        source.scan(self.charter.id, records, &mut |key, value| {
+        let mut run_cost = 0;
+        let scanned = source.scan(self.charter.id, records, &mut |key, value| {
             let epoch = Epoch(key.major);
             if epoch != self.listing.epoch.next() {
                 return Err(self.missing_epoch());
@@ -213,18 +210,16 @@ impl Replica {
             let logged = Logged::replay(epoch, value, &mut self.listing).ok_or_else(|| {
                 damaged_group(&self.charter, format!("epoch {epoch} cannot be read"))
             })?;
-            self.log_cost += replay_cost(&logged.batch);
-            if epoch > self.latest.epoch {
-                self.tail.push_back(logged);
-                self.apply_tail(UNSENT, &mut bench);
-                return Ok(());
-            }
-            let mut keys = RealKeys::new(self.how.kernel, &logged.seed);
-            for stripe in &mut self.tree.stripes {
-                stripe.apply(&logged.batch, &mut keys, &mut bench, None, &mut Vec::new());
+            let cost = replay_cost(&logged.batch);
+            (self.log_cost, run_cost) = (self.log_cost + cost, run_cost + cost);
+            self.tail.push_back(logged);
+            if run_cost >= RUN_COST {
+                run_cost = 0;
+                self.apply_tail(UNSENT);
             }
             Ok(())
-        })
+        });
+        scanned.map(|()| self.apply_tail(UNSENT))
     }
 
     fn missing_epoch(&self) -> StoreError {

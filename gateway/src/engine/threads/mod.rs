@@ -118,6 +118,7 @@ pub(super) fn start_with_entropy(
             clock,
             replay: Replay {
                 stripes: geometry.stripes(),
+                threads: settings.shards,
                 kernel: settings.kernel,
             },
         },

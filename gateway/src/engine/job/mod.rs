@@ -43,6 +43,14 @@ impl Job {
         matches!(self, Self::Stripe(_) | Self::Discard(_))
     }
 
+    /// The group, if this is one of its stripes.
+    pub fn stripe_of(&self) -> Option<GroupId> {
+        match self {
+            Self::Stripe(job) => Some(job.group),
+            _ => None,
+        }
+    }
+
     pub fn run(self, tools: &mut Tools) -> Done {
         match self {
             Self::Naming(job) => {

@@ -20,7 +20,7 @@ use rekey_wire::Signer;
 use super::call::{Call, Event, Output, Ticket};
 use super::clock::Clock;
 use super::coordinator::Coordinator;
-use super::job::{Job, Shop};
+use super::job::Shop;
 use super::metrics::Metrics;
 use super::pending::Answer;
 use super::{BadSetting, Engine, Settings, Status};
@@ -155,7 +155,7 @@ struct Driver {
     calls: Receiver<Call>,
     events: Receiver<Event>,
     stop: Receiver<()>,
-    jobs: worker::Queues<Sender<Job>>,
+    jobs: worker::Queues<Sender<worker::Work>>,
     writes: Sender<(Ticket, Write)>,
     transmissions: Sender<sender::Order>,
 }
@@ -223,10 +223,10 @@ impl Driver {
 
     /// The receivers outlive this thread, so no send fails.
     fn dispatch(&mut self) {
+        let mut jobs = Vec::new();
         for output in self.coordinator.take_outputs() {
             match output {
-                Output::Job(job) if job.is_bulk() => drop(self.jobs.bulk.send(job)),
-                Output::Job(job) => drop(self.jobs.urgent.send(job)),
+                Output::Job(job) => jobs.push(job),
                 Output::Commit(ticket, write) => drop(self.writes.send((ticket, write))),
                 Output::Send(transmission) => {
                     drop(self.transmissions.send(sender::Order::Send(transmission)))
@@ -236,14 +236,14 @@ impl Driver {
                 }
             }
         }
+        self.jobs.submit(jobs.into_iter());
     }
 
     /// A scrape asks for the status first, so these are fresh when they are read.
     fn record_depths(&self) {
-        let jobs = self.jobs.urgent.len() + self.jobs.bulk.len();
         for (queue, depth) in [
             ("calls", self.calls.len()),
-            ("jobs", jobs),
+            ("jobs", self.jobs.depth()),
             ("writes", self.writes.len()),
         ] {
             self.shop

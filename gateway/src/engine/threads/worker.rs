@@ -15,11 +15,17 @@ const BULK_TURN: usize = 8;
 
 #[derive(Clone)]
 pub(super) struct Queues<End> {
-    pub urgent: End,
-    pub bulk: End,
+    urgent: End,
+    bulk: End,
 }
 
-type Started = (Queues<Sender<Job>>, Vec<JoinHandle<()>>);
+/// A job, and more for the worker that takes it to put in the queue.
+pub(super) struct Work {
+    job: Job,
+    more: Option<(Vec<Job>, Sender<Work>)>,
+}
+
+type Started = (Queues<Sender<Work>>, Vec<JoinHandle<()>>);
 
 pub(super) fn start(
     settings: &Settings,
@@ -50,26 +56,80 @@ pub(super) fn start(
                 .shard_busy
                 .with_label_values(&[shard.to_string()]);
             let mut tools = Tools::new(shop);
-            for job in (0..).map_while(|turn| queues.next(turn)) {
+            // A stripe is of no use until its epoch's last one is built. So while there are more of
+            // them it is kept here, which spares waking the coordinator on a core that is busy.
+            let (mut finished, mut building) = (Vec::new(), None);
+            for turn in 0.. {
+                let ready = queues.ready(turn);
+                if building.is_none() || ready.as_ref().and_then(Job::stripe_of) != building {
+                    finished
+                        .drain(..)
+                        .for_each(|done| drop(events.send(Event::Done(done))));
+                }
+                let Some(job) = ready.or_else(|| queues.wait()) else {
+                    return;
+                };
+                building = job.stripe_of();
                 let (done, spent) = pulse.during(|| job.run(&mut tools));
                 busy.inc_by(spent.as_secs_f64());
-                let _ = events.send(Event::Done(done));
+                finished.push(done);
             }
         })
     });
     Ok((Queues { urgent, bulk }, threads.collect::<Result<_, _>>()?))
 }
 
-impl Queues<Receiver<Job>> {
-    fn next(&self, turn: usize) -> Option<Job> {
+impl Queues<Sender<Work>> {
+    /// Bulk jobs go to one worker, which passes them on. Were this thread to wake all the workers
+    /// while it still holds a core, two of them would often end up sharing another.
+    pub fn submit(&self, jobs: impl Iterator<Item = Job>) {
+        let mut bulk = Vec::new();
+        for job in jobs {
+            match job.is_bulk() {
+                true => bulk.push(job),
+                false => drop(self.urgent.send(Work { job, more: None })),
+            }
+        }
+        if let Some(job) = bulk.pop() {
+            let more = Some((bulk, self.bulk.clone()));
+            let _ = self.bulk.send(Work { job, more });
+        }
+    }
+
+    pub fn depth(&self) -> usize {
+        self.urgent.len() + self.bulk.len()
+    }
+}
+
+impl Work {
+    fn take(self) -> Job {
+        if let Some((jobs, queue)) = self.more {
+            jobs.into_iter()
+                .for_each(|job| drop(queue.send(Self { job, more: None })));
+        }
+        self.job
+    }
+}
+
+impl Queues<Receiver<Work>> {
+    fn ready(&self, turn: usize) -> Option<Job> {
         let (first, second) = if turn.is_multiple_of(BULK_TURN) {
             (&self.bulk, &self.urgent)
         } else {
             (&self.urgent, &self.bulk)
         };
+        first
+            .try_recv()
+            .or_else(|_| second.try_recv())
+            .ok()
+            .map(Work::take)
+    }
+
+    /// `None` once the engine has stopped.
+    fn wait(&self) -> Option<Job> {
         select_biased! {
-            recv(first) -> job => job.ok(),
-            recv(second) -> job => job.ok(),
+            recv(self.urgent) -> work => work.ok().map(Work::take),
+            recv(self.bulk) -> work => work.ok().map(Work::take),
         }
     }
 }

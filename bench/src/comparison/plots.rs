@@ -116,7 +116,7 @@ pub fn draw_all(folder: &Path, report: &Report) -> Result<(), Failure> {
         });
         bars(
             "mls.svg",
-            "Removing members (MLS trusts no server, a harder problem)",
+            "Removals (MLS solves a harder problem)",
             "Processor milliseconds",
             rows.collect(),
         )?;

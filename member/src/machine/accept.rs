@@ -85,8 +85,7 @@ impl Machine {
         let asked = asked.ok_or(Dropped::Replayed)?;
         match asked.query.open(datagram, &self.gateway_key)? {
             Answer::Current(standing) if standing.epoch < self.epoch => {
-                self.query = None;
-                return Err(Dropped::Replayed);
+                self.answer_overtaken(standing.epoch, now)
             }
             Answer::Current(standing) => {
                 self.counters.catch_ups += u64::from(standing.epoch > self.epoch);

@@ -193,9 +193,11 @@ impl Liveness {
         }
     }
 
-    /// Heads can be held back and released one by one, so they alone do not keep a member waiting for ever.
+    /// Heads can be held back and released one by one, so they alone do not keep a member waiting
+    /// until its keys would expire before their successors come.
     fn silent_at(&self) -> Instant {
-        (self.heard_at + self.patience()).min(self.vouched_at + self.lifetime().max(self.silence()))
+        (self.heard_at + self.patience())
+            .min(self.vouched_at + (self.lifetime() / 4).max(self.silence()))
     }
 
     fn patience(&self) -> Duration {

@@ -30,8 +30,6 @@ use recovery::{Asked, Recovery, Step};
 
 /// Events that a driver has not taken are dropped, oldest first, beyond this many.
 const MAX_EVENTS: usize = 1024;
-/// An answer renews the key that is held only if it adds this much to its life.
-const LEAST_EXTENSION: Duration = Duration::from_secs(30);
 /// Times from the gateway are cut to this, so that adding them to an `Instant` cannot overflow.
 const FOREVER: Duration = Duration::from_secs(100 * 365 * 86_400);
 
@@ -182,8 +180,7 @@ impl Machine {
             self.inbox = Inbox::new(keyring.slot(), self.settings.hold_bytes);
             self.liveness = Liveness::new(&welcome.timing, now);
         } else if welcome.standing.epoch < self.epoch {
-            // Multicast overtook the enrolment.
-            return;
+            return self.answer_overtaken(welcome.standing.epoch, now);
         }
         self.take_standing(welcome.standing.clone(), Via::Enrolment, now);
     }
@@ -224,7 +221,9 @@ impl Machine {
         let was_polling = self.liveness.is_polling();
         self.liveness.answered(standing.epoch, now);
         let expiry = now + self.liveness.life_left(standing.key_age, now);
-        let expires_early = |(_, held): &(_, Instant)| *held + LEAST_EXTENSION < expiry;
+        // The key that is held may have had its life cut, or the lifetime may have been raised.
+        let least_gain = self.liveness.lifetime() / 8;
+        let expires_early = |(_, held): &(_, Instant)| *held + least_gain < expiry;
         if standing.epoch != self.epoch || self.key.as_ref().is_none_or(expires_early) {
             let key = standing.group_key(self.group);
             self.take_key(
@@ -241,6 +240,12 @@ impl Machine {
         }
         self.stop_recovery();
         self.follow(now);
+    }
+
+    /// Multicast has brought later keys than an answer did. It still shows how late they may be.
+    fn answer_overtaken(&mut self, epoch: Epoch, now: Instant) {
+        self.liveness.answered(epoch, now);
+        self.stop_recovery();
     }
 
     fn take_key(
@@ -312,7 +317,9 @@ impl Machine {
                         Duration::ZERO,
                         now,
                     );
-                    self.stop_recovery();
+                    if self.liveness.overdue_at() > now {
+                        self.stop_recovery();
+                    }
                 }
                 None if self.settings.try_after_eviction => self.pass(info.epoch, now),
                 None => {

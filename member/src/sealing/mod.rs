@@ -89,8 +89,16 @@ impl KeyChain {
 
     /// Takes a new key. Those before it are kept until `grace_ends` at most.
     pub fn add(&mut self, key: Key, grace_ends: Instant) {
+        if let Some(newest) = self.held.back_mut()
+            && newest.key.secret == key.secret
+        {
+            // It has been given a longer life.
+            newest.drop_at = key.expires_at();
+            newest.key = key;
+            return;
+        }
         if self.latest >= Some(Epoch(key.epoch())) {
-            // The latest key again, or a group that has started over.
+            // The latest key again after it had expired, or a group that has started over.
             self.drop_all();
         }
         let (active_at, replaced_at) = (key.active_at(), grace_ends.min(key.expires_at()));

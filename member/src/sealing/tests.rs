@@ -164,6 +164,19 @@ fn key_that_expires_and_comes_again_keeps_its_replay_windows() {
 }
 
 #[test]
+fn key_that_is_given_a_longer_life_leaves_the_others_in_use() {
+    let start = Instant::now();
+    let mut chain = member(1, start);
+    give(&mut chain, 2, start + ms(1000));
+    give(&mut chain, 2, start + ms(1100));
+    assert_eq!(sealed_epoch(&mut chain, start + ms(1200)), 1);
+    assert_eq!(
+        sealed_epoch(&mut chain, start + TIMING.lifetime + ms(1050)),
+        2
+    );
+}
+
+#[test]
 fn nonces_do_not_repeat_even_if_an_id_and_a_key_do() {
     let now = Instant::now();
     let mut sender = member(1, now);

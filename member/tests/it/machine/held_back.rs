@@ -1,7 +1,7 @@
 //! Someone on the path delays, replays or copies the gateway's real datagrams.
 
 use rekey_keytree::{Epoch, Geometry, Scheme};
-use rekey_member::machine::{Settings, Via};
+use rekey_member::machine::{Event, Settings, Via};
 use rekey_wire::Layout;
 
 use super::model::Gateway;
@@ -103,4 +103,30 @@ fn a_refusal_drawn_by_a_spoilt_copy_does_not_spoil_the_real_reply() {
         (world.in_step(), world.members[0].keys(Via::CatchUp)),
         (1, 1)
     );
+}
+
+#[test]
+fn a_busy_member_whose_heartbeats_prove_nothing_never_loses_its_key() {
+    for churn_epochs in [1200, 4000] {
+        let mut world = world();
+        (
+            world.multicast_loss,
+            world.round_trip,
+            world.enrolment_works,
+        ) = (1.0, ms(50), false);
+        for _ in 0..churn_epochs {
+            let sent = world.build(1);
+            slip_in(&mut world, &sent.datagrams);
+            world.run(ms(10));
+        }
+        // The gateway would rotate at the end of this.
+        world.run(ms(22_500));
+        let events = &world.members[0].events;
+        assert!(
+            !events
+                .iter()
+                .any(|event| matches!(event, Event::Expired { .. }))
+        );
+        assert_eq!(world.in_step(), 1);
+    }
 }

@@ -110,11 +110,13 @@ fn floor(
         epoch,
         floor_ms,
         times_floor,
+        streamed_ms,
+        times_streamed,
     }: &AgainstFloor,
 ) -> Table {
     let mut table = Table::new(
         "An epoch and its floor",
-        ["Stage", "ms", "Kernel alone, ms"],
+        ["Stage", "ms", "Kernel in cache, ms", "Kernel streaming, ms"],
     );
     for (stage, kernel) in STAGES {
         table.row(
@@ -122,16 +124,22 @@ fn floor(
             [
                 figures(epoch.stage_ms[stage]),
                 kernel.map_or_else(String::new, |kernel| figures(floor_ms[kernel])),
+                kernel.map_or_else(String::new, |kernel| figures(streamed_ms[kernel])),
             ],
         );
     }
     table.row(
         ["processor time in all"],
-        [epoch.processor_ms, floor_ms.values().sum()].map(figures),
+        [
+            epoch.processor_ms,
+            floor_ms.values().sum(),
+            streamed_ms.values().sum(),
+        ]
+        .map(figures),
     );
     let members = power_of_two(epoch.members);
     table.note(format!(
-        "{:.0} changes in {members} members, {:.0} wraps, {:.0} packets: {times_floor:.2} times the floor.",
+        "{:.0} changes in {members} members, {:.0} wraps, {:.0} packets: {times_floor:.2} times the floor, and {times_streamed:.2} times the kernels streaming.",
         epoch.changes, epoch.wraps, epoch.packets
     ));
     table.note("A commit mostly waits for the disk, which takes no processor time.");

@@ -2,6 +2,7 @@
 
 mod calls;
 mod sending;
+mod slow_store;
 
 use std::net::IpAddr;
 use std::sync::{Arc, Mutex};

@@ -1,15 +1,14 @@
 //! Someone on the path delays, replays or copies the gateway's real datagrams.
 
-use rekey_keytree::{Epoch, Geometry, Scheme};
+use rekey_keytree::Epoch;
 use rekey_member::machine::{Event, Settings, Via};
-use rekey_wire::Layout;
 
-use super::model::Gateway;
+use super::recovery::small_gateway;
 use super::world::{World, ms};
 
 /// One member, whose keys live 30 s.
 fn world() -> World {
-    let mut gateway = Gateway::new(Scheme::Lkh, Geometry::default(), Layout::default(), 16);
+    let mut gateway = small_gateway();
     gateway.timing.lifetime = ms(30_000);
     World::with(gateway, [3], Settings::default())
 }
@@ -45,7 +44,8 @@ fn request(world: &mut World) -> Vec<u8> {
 
 #[test]
 fn a_member_fed_held_back_heartbeats_asks_the_gateway() {
-    let mut world = world();
+    // With a short lifetime it would ask anyway, and the heartbeats' lag would go untested.
+    let mut world = World::with(small_gateway(), [3], Settings::default());
     let heartbeats: Vec<_> = (0..10)
         .map(|second| world.gateway.heartbeat(Epoch(1), second * 1000))
         .collect();

@@ -7,7 +7,7 @@ use rekey_wire::Layout;
 use super::model::Gateway;
 use super::world::{World, ms};
 
-fn small_gateway() -> Gateway {
+pub fn small_gateway() -> Gateway {
     Gateway::new(Scheme::Lkh, Geometry::default(), Layout::default(), 16)
 }
 

@@ -4,7 +4,6 @@ use std::time::{Duration, Instant};
 
 use rekey_crypto::{ExportTooLong, Fingerprint, GroupKey};
 use rekey_keytree::Epoch;
-use rekey_wire::Timing;
 
 use crate::Via;
 
@@ -24,8 +23,8 @@ impl Key {
         secret: GroupKey,
         epoch: Epoch,
         via: Via,
-        age: Duration,
-        timing: &Timing,
+        activation_left: Duration,
+        expires_at: Instant,
         now: Instant,
     ) -> Self {
         Self {
@@ -33,13 +32,9 @@ impl Key {
             epoch,
             via,
             arrived_at: now,
-            active_at: later(now, timing.activation.saturating_sub(age)),
-            expires_at: later(now, timing.lifetime.saturating_sub(age)),
+            active_at: later(now, activation_left),
+            expires_at,
         }
-    }
-
-    pub(crate) fn expiring_at(self, expires_at: Instant) -> Self {
-        Self { expires_at, ..self }
     }
 
     pub fn epoch(&self) -> u64 {

@@ -46,12 +46,14 @@ async fn carry_out(node: &Arc<Node>, call: Call) -> Result<Answer, Fault> {
             claimed_at,
             action,
         } => {
-            let tenure = node.holdings.get(GroupId(id)).filter(|tenure| {
-                tenure.claimed_at() == claimed_at && tenure.stage() == Stage::Serving
+            let is_served = node.holdings.get(GroupId(id)).is_some_and(|tenure| {
+                tenure.name == name
+                    && tenure.claimed_at() == claimed_at
+                    && tenure.stage() == Stage::Serving
             });
-            tenure
-                .filter(|tenure| tenure.name == name)
-                .ok_or_else(Fault::moving)?;
+            if !is_served {
+                return Err(Fault::moving());
+            }
             match action {
                 Action::Show => Answer::Group(Shown(engine.show(name).await?)),
                 Action::Rotate => Answer::Group(Shown(engine.rotate(name).await?)),

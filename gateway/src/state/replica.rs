@@ -183,6 +183,9 @@ impl Replica {
             .tail
             .partition_point(|logged| logged.batch.epoch <= self.latest.epoch);
         let count = self.tail.len().saturating_sub(keep).max(passed);
+        if count == 0 {
+            return;
+        }
         let records: Vec<_> = self.tail.drain(..count).collect();
         let crowns = self.how.rekey(&mut self.tree.stripes, &records);
         let mut bench = Workbench::default();

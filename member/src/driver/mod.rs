@@ -165,8 +165,9 @@ impl Driver {
                 expires_at,
             } => {
                 self.refresh.new_key(age, state.timing.lifetime, now);
-                let key = Key::new(key, epoch, via, age, &state.timing, now);
-                state.add_key(key.expiring_at(expires_at), age, now);
+                let activation_left = state.timing.activation.saturating_sub(age);
+                let key = Key::new(key, epoch, via, activation_left, expires_at, now);
+                state.add_key(key, age, now);
             }
             machine::Event::Evicted { .. } => state.end(Error::Evicted),
             machine::Event::Reenrol(held) => self.enrolling = Some((self.reenrol)(held)),

@@ -28,8 +28,8 @@ fn give(chain: &mut KeyChain, epoch: u64, now: Instant) {
         secret,
         Epoch(epoch),
         Via::Multicast,
-        Duration::ZERO,
-        &TIMING,
+        TIMING.activation,
+        now + TIMING.lifetime,
         now,
     );
     chain.add(key, now + TIMING.grace);

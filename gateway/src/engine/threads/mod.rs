@@ -223,10 +223,11 @@ impl Driver {
 
     /// The receivers outlive this thread, so no send fails.
     fn dispatch(&mut self) {
-        let mut jobs = Vec::new();
+        let mut bulk = Vec::new();
         for output in self.coordinator.take_outputs() {
             match output {
-                Output::Job(job) => jobs.push(job),
+                Output::Job(job) if job.is_bulk() => bulk.push(job),
+                Output::Job(job) => self.jobs.submit_urgent(job),
                 Output::Commit(ticket, write) => drop(self.writes.send((ticket, write))),
                 Output::Send(transmission) => {
                     drop(self.transmissions.send(sender::Order::Send(transmission)))
@@ -236,7 +237,7 @@ impl Driver {
                 }
             }
         }
-        self.jobs.submit(jobs.into_iter());
+        self.jobs.submit_bulk(bulk);
     }
 
     /// A scrape asks for the status first, so these are fresh when they are read.

@@ -80,16 +80,13 @@ pub(super) fn start(
 }
 
 impl Queues<Sender<Work>> {
-    /// Bulk jobs go to one worker, which passes them on. Were this thread to wake all the workers
-    /// while it still holds a core, two of them would often end up sharing another.
-    pub fn submit(&self, jobs: impl Iterator<Item = Job>) {
-        let mut bulk = Vec::new();
-        for job in jobs {
-            match job.is_bulk() {
-                true => bulk.push(job),
-                false => drop(self.urgent.send(Work { job, more: None })),
-            }
-        }
+    pub fn submit_urgent(&self, job: Job) {
+        let _ = self.urgent.send(Work { job, more: None });
+    }
+
+    /// They go to one worker, which passes them on. Were this thread to wake all the workers while
+    /// it still holds a core, two of them would often end up sharing another.
+    pub fn submit_bulk(&self, mut bulk: Vec<Job>) {
         if let Some(job) = bulk.pop() {
             let more = Some((bulk, self.bulk.clone()));
             let _ = self.bulk.send(Work { job, more });

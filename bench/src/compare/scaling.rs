@@ -35,8 +35,8 @@ pub fn by_batch(height: u8, budget: Duration) -> Result<Vec<EpochCost>> {
         .collect()
 }
 
-/// One shard, two, and so on by doubling up to the cores, each free and pinned. The engines take short turns, and each
-/// keeps its median turn.
+/// One shard, two, and so on by doubling up to the cores, each free and pinned. The engines take
+/// short turns, and each keeps its median turn.
 pub fn by_shards(height: u8, budget: Duration) -> Result<Vec<EpochCost>> {
     const TURNS: u32 = 21;
     let cores = std::thread::available_parallelism()?.get().clamp(2, 16);

@@ -9,10 +9,9 @@ use rekey_wire::{Credential, Timing};
 use tokio::task::AbortHandle;
 use tokio::time::sleep;
 
-use crate::driver::{Driver, Reenrol};
+use crate::driver::{Driver, Faults, Reenrol};
 use crate::enrolment::Enroller;
 use crate::key::later;
-use crate::probe::Faults;
 use crate::state::Shared;
 use crate::{Counters, Error, Events, Key, OpenError, Opened, Options, SealError};
 

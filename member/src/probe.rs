@@ -8,21 +8,10 @@ use std::net::SocketAddr;
 use rekey_wire::enrol::Held;
 use rekey_wire::{Credential, Refusal, Welcome};
 
+pub use crate::driver::Faults;
 use crate::driver::{Driver, Reenrol};
 use crate::enrolment::Enrolled;
 use crate::{Error, Events, Member, Options};
-
-/// How a probe misbehaves. By default it does not.
-#[derive(Clone, Copy, Debug, Default, PartialEq)]
-pub struct Faults {
-    /// The share, from 0 to 1, of received datagrams to drop, catch-up replies included.
-    pub loss: f64,
-    /// Decides which datagrams are dropped.
-    pub seed: u64,
-    /// Go on listening and trying the old keys after [`Event::Ended`](crate::Event::Ended). Any
-    /// key in the stream after that event is a breach.
-    pub try_after_eviction: bool,
-}
 
 /// Enrols over TLS as [`Member::connect`] does, but never waits for [`Member::ready`].
 pub async fn connect(

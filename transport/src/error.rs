@@ -3,8 +3,8 @@
 use std::io;
 use std::net::{IpAddr, SocketAddr};
 
-use crate::settings::{Family, MAX_MTU, MIN_RATE, Transport};
-use crate::stall::STALL_LIMIT;
+use crate::limits::{MAX_MTU, MIN_RATE, STALL_LIMIT};
+use crate::{Family, Transport};
 
 /// Each message is one line and includes its cause.
 #[derive(Debug, thiserror::Error)]
@@ -75,6 +75,13 @@ impl Error {
             cause: cause.into(),
         }
     }
+}
+
+pub(crate) fn check_family(address: IpAddr, family: Family) -> Result<(), Error> {
+    if Family::of(address) == family {
+        return Ok(());
+    }
+    Err(Error::WrongFamily { address, family })
 }
 
 impl From<Error> for io::Error {

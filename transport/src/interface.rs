@@ -2,21 +2,9 @@
 
 use std::net::IpAddr;
 
-use crate::{Error, Family, sys};
-
-/// An interface as it was when it was looked up.
-#[derive(Clone, Debug, PartialEq, Eq)]
-#[non_exhaustive]
-pub struct Interface {
-    pub name: String,
-    pub index: u32,
-    pub mtu: usize,
-    pub addresses: Vec<IpAddr>,
-    pub is_up: bool,
-    pub is_loopback: bool,
-    /// Its hardware address, if it is an Ethernet interface.
-    pub ethernet: Option<[u8; 6]>,
-}
+use crate::error::check_family;
+use crate::sys::{self, Interface};
+use crate::{Error, Family};
 
 impl Interface {
     /// The interface of that name. The error lists those that exist.
@@ -51,7 +39,7 @@ impl Interface {
             });
         };
         let address = wanted.unwrap_or(first);
-        family.check(address)?;
+        check_family(address, family)?;
         if self.has(address) {
             return Ok(address);
         }

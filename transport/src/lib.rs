@@ -1,31 +1,33 @@
 //! Multicast sockets over io_uring, AF_XDP and plain system calls.
 //!
-//! A gateway hands [`Burst`]s of packets to a [`Sender`]; a member reads them from a [`Receiver`].
+//! A gateway hands `Burst`s of packets to a `Sender`; a member reads them from a [`Receiver`].
 //! Every socket names its interface, so nothing depends on the routing table's default.
+//! Without the feature `send`, only what a member needs is built.
 //!
 //! This crate is a part of rekeyd. Only what `rekey-member` or `rekeyd` re-exports is stable.
 
-mod backend;
-mod burst;
 mod error;
+mod family;
 mod interface;
-mod pacer;
-mod plain;
+mod limits;
 mod process;
 mod receiver;
-mod sender;
-mod settings;
+#[cfg(feature = "send")]
+mod scheduling;
+#[cfg(feature = "send")]
+mod send;
 mod socket;
-mod stall;
 mod sys;
-mod uring;
-mod xdp;
+mod transport;
 
-pub use burst::{Burst, Sent};
 pub use error::Error;
-pub use interface::Interface;
-pub use process::{allowed_cores, forbid_core_dumps, pin_to_core, wake_promptly};
+pub use family::Family;
+pub use process::forbid_core_dumps;
 pub use receiver::{AsyncReceiver, Receiver};
-pub use sender::Sender;
-pub use settings::{Family, SendSettings, Transport};
+#[cfg(feature = "send")]
+pub use scheduling::{allowed_cores, pin_to_core, wake_promptly};
+#[cfg(feature = "send")]
+pub use send::{Burst, SendSettings, Sender, Sent};
 pub use socket::{multicast_socket, tcp_socket, udp_socket};
+pub use sys::Interface;
+pub use transport::Transport;

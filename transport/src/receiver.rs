@@ -11,7 +11,8 @@ use rustix::net::sockopt;
 use socket2::{InterfaceIndexOrAddress, SockFilter, SockRef, Socket, Type};
 use tokio::io::Interest;
 
-use crate::{Error, Family, Interface, socket, stall, sys};
+use crate::error::check_family;
+use crate::{Error, Family, Interface, socket, sys};
 
 /// Holds the largest datagram, and the most that the kernel coalesces.
 const BUFFER_BYTES: usize = 1 << 16;
@@ -42,7 +43,7 @@ impl Receiver {
             .map_err(|cause| Error::io("set up a multicast socket", cause))?;
         socket::bind(&socket, SocketAddr::new(socket::unspecified(family), port))?;
         for (position, &address) in addresses.iter().enumerate() {
-            family.check(address)?;
+            check_family(address, family)?;
             if !addresses[..position].contains(&address) {
                 join(&socket, &interface, address)?;
             }
@@ -70,7 +71,7 @@ impl Receiver {
 
     /// Blocks until a datagram is waiting (`true`), or `timeout` passes or a signal comes.
     pub fn wait(&self, timeout: Duration) -> io::Result<bool> {
-        stall::poll(&self.socket, PollFlags::IN, timeout).map(|events| !events.is_empty())
+        socket::poll(&self.socket, PollFlags::IN, timeout).map(|events| !events.is_empty())
     }
 }
 

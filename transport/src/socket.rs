@@ -2,7 +2,11 @@
 
 use std::io;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, TcpStream, UdpSocket};
+use std::os::fd::AsFd;
+use std::time::Duration;
 
+use rustix::event::{PollFd, PollFlags, Timespec};
+use rustix::io::Errno;
 use rustix::net::sockopt;
 use socket2::{Domain, Socket, Type};
 
@@ -99,5 +103,14 @@ pub(crate) fn unspecified(family: Family) -> IpAddr {
     match family {
         Family::V4 => Ipv4Addr::UNSPECIFIED.into(),
         Family::V6 => Ipv6Addr::UNSPECIFIED.into(),
+    }
+}
+
+/// Waits for `events` on one descriptor. Returns those that came: none after a timeout or signal.
+pub(crate) fn poll(fd: impl AsFd, events: PollFlags, timeout: Duration) -> io::Result<PollFlags> {
+    let mut fds = [PollFd::new(&fd, events)];
+    match rustix::event::poll(&mut fds, Timespec::try_from(timeout).ok().as_ref()) {
+        Ok(_) | Err(Errno::INTR) => Ok(fds[0].revents()),
+        Err(error) => Err(error.into()),
     }
 }

@@ -1,5 +1,6 @@
 //! One task per member, which runs the state machine on real sockets and the real clock.
 
+mod faults;
 mod refresh;
 mod sockets;
 
@@ -17,9 +18,9 @@ use tokio::time::sleep_until;
 
 use crate::enrolment::Enrolled;
 use crate::machine::{self, Machine};
-use crate::probe::Faults;
 use crate::state::{Shared, State};
 use crate::{Error, Event, Key, Options};
+pub use faults::Faults;
 use refresh::Refresh;
 use sockets::{Sockets, Subscription};
 

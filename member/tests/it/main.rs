@@ -2,6 +2,7 @@
 
 mod authority;
 mod crowd;
+mod dependencies;
 mod enrolment;
 mod library;
 mod machine;

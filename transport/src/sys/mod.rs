@@ -3,11 +3,20 @@
 #![allow(unsafe_code)]
 
 mod device;
+#[cfg(feature = "send")]
+mod ethtool;
 mod offload;
+#[cfg(feature = "send")]
 mod scheduler;
+#[cfg(feature = "send")]
+mod sending;
 
-pub(crate) use device::{interfaces, segments_udp};
-pub(crate) use offload::{
-    discard_queued_errors, enable_gro, receive_coalesced, report_send_errors, segment_message,
+pub use device::Interface;
+pub(crate) use device::interfaces;
+pub(crate) use offload::{enable_gro, receive_coalesced};
+#[cfg(feature = "send")]
+pub(crate) use {
+    ethtool::segments_udp,
+    scheduler::set_time_slice,
+    sending::{discard_queued_errors, report_send_errors, segment_message},
 };
-pub(crate) use scheduler::set_time_slice;

@@ -2,9 +2,9 @@
 
 use std::collections::VecDeque;
 
-use crate::plain::Plain;
-use crate::uring::Uring;
-use crate::xdp::{Mode, Xdp};
+use super::plain::Plain;
+use super::uring::Uring;
+use super::xdp::{Mode, Xdp};
 use crate::{Burst, Error, Interface, SendSettings, Transport, sys};
 
 pub(crate) enum Backend {

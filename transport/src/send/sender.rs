@@ -4,9 +4,9 @@ use std::collections::VecDeque;
 use std::thread;
 use std::time::Instant;
 
-use crate::backend::Backend;
-use crate::pacer::Pacer;
-use crate::settings::check_rate;
+use super::backend::Backend;
+use super::pacer::Pacer;
+use super::settings::check_rate;
 use crate::{Burst, Error, Interface, SendSettings, Sent, Transport};
 
 /// The most pieces that a transport is given at once.

@@ -14,7 +14,7 @@ use std::net::SocketAddr;
 
 pub(crate) use self::queue::Mode;
 use self::{frame::Origin, listeners::Listeners, queue::Queue};
-use crate::plain::Plain;
+use crate::send::plain::Plain;
 use crate::{Burst, Error, Interface, SendSettings, Transport};
 
 pub(crate) struct Xdp {

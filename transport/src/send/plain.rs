@@ -8,7 +8,7 @@ use rustix::event::PollFlags;
 use rustix::net::sockopt;
 use socket2::{MsgHdr, SockAddr, Socket};
 
-use crate::stall::{self, Stall};
+use super::stall::Stall;
 use crate::{Burst, Error, Interface, SendSettings, socket, sys};
 
 /// The kernel doubles this. More would overflow a device queue of the usual 1,000 packets.
@@ -68,7 +68,7 @@ impl Plain {
     /// Waits until at least half of the socket's buffer is free.
     pub(crate) fn wait_for_room(&self, stall: &mut Stall) -> Result<(), Error> {
         loop {
-            let events = stall::poll(&self.socket, PollFlags::OUT, stall.remaining()?)
+            let events = socket::poll(&self.socket, PollFlags::OUT, stall.remaining()?)
                 .map_err(|cause| Error::io("wait for the sending socket", cause))?;
             if events.contains(PollFlags::ERR) {
                 sys::discard_queued_errors(&self.socket);

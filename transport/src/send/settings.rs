@@ -1,13 +1,10 @@
 //! How a gateway sends, and checking that against the machine before anything is opened.
 
-use std::fmt;
 use std::net::IpAddr;
 use std::str::FromStr;
 
-use crate::{Error, Interface};
-
-pub(crate) const MAX_MTU: usize = 65_535;
-pub(crate) const MIN_RATE: u64 = 10_000;
+use crate::limits::{MAX_MTU, MIN_RATE};
+use crate::{Error, Family, Interface, Transport};
 
 /// Everything that a [`Sender`](crate::Sender) needs to know. The default stays on loopback.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -81,32 +78,6 @@ pub(crate) fn check_rate(bits_per_second: Option<u64>) -> Result<(), Error> {
     }
 }
 
-/// The way packets reach the kernel.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub enum Transport {
-    /// The best of the others that works here, falling back if it stops working.
-    #[default]
-    Auto,
-    /// io_uring with `UDP_SEGMENT`.
-    Uring,
-    /// AF_XDP.
-    Xdp,
-    /// `sendmsg`, with `UDP_SEGMENT` for as long as that works.
-    Plain,
-}
-
-impl Transport {
-    /// The name in flags and in the config.
-    pub fn name(self) -> &'static str {
-        match self {
-            Transport::Auto => "auto",
-            Transport::Uring => "uring",
-            Transport::Xdp => "xdp",
-            Transport::Plain => "plain",
-        }
-    }
-}
-
 impl FromStr for Transport {
     type Err = Error;
 
@@ -115,61 +86,5 @@ impl FromStr for Transport {
             .into_iter()
             .find(|transport| transport.name() == name)
             .ok_or_else(|| Error::UnknownTransport(name.to_owned()))
-    }
-}
-
-impl fmt::Display for Transport {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.pad(self.name())
-    }
-}
-
-/// IPv4 or IPv6.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Family {
-    V4,
-    V6,
-}
-
-impl Family {
-    pub fn of(address: IpAddr) -> Family {
-        match address {
-            IpAddr::V4(_) => Family::V4,
-            IpAddr::V6(_) => Family::V6,
-        }
-    }
-
-    /// The IP and UDP headers of one packet.
-    pub fn header_bytes(self) -> usize {
-        match self {
-            Family::V4 => 28,
-            Family::V6 => 48,
-        }
-    }
-
-    pub(crate) fn min_mtu(self) -> usize {
-        match self {
-            Family::V4 => 576,
-            Family::V6 => 1280,
-        }
-    }
-
-    pub(crate) fn check(self, address: IpAddr) -> Result<(), Error> {
-        if Family::of(address) == self {
-            return Ok(());
-        }
-        Err(Error::WrongFamily {
-            address,
-            family: self,
-        })
-    }
-}
-
-impl fmt::Display for Family {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.pad(match self {
-            Family::V4 => "IPv4",
-            Family::V6 => "IPv6",
-        })
     }
 }

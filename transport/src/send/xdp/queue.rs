@@ -15,7 +15,7 @@ use xdp::{CompletionRing, FillRing, RingConfigBuilder, TxRing, Umem};
 
 use super::frame::ETHERNET_BYTES;
 use super::unavailable;
-use crate::stall::Stall;
+use crate::send::stall::Stall;
 use crate::{Error, Interface};
 
 /// Frames for sending, and the size of each ring, so that no ring can be full.

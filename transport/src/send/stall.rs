@@ -1,16 +1,10 @@
 //! Waiting out a full socket buffer or device queue, but not for ever.
 
-use std::os::fd::AsFd;
+use std::thread;
 use std::time::{Duration, Instant};
-use std::{io, thread};
-
-use rustix::event::{PollFd, PollFlags, Timespec};
-use rustix::io::Errno;
 
 use crate::Error;
-
-/// How long a send may go without progress before it fails.
-pub(crate) const STALL_LIMIT: Duration = Duration::from_secs(2);
+use crate::limits::STALL_LIMIT;
 
 const SHORTEST_PAUSE: Duration = Duration::from_micros(20);
 const LONGEST_PAUSE: Duration = Duration::from_millis(5);
@@ -33,14 +27,5 @@ impl Stall {
         let waited = STALL_LIMIT - self.remaining()?;
         thread::sleep((waited / 2).clamp(SHORTEST_PAUSE, LONGEST_PAUSE));
         Ok(())
-    }
-}
-
-/// Waits for `events` on one descriptor. Returns those that came: none after a timeout or signal.
-pub(crate) fn poll(fd: impl AsFd, events: PollFlags, timeout: Duration) -> io::Result<PollFlags> {
-    let mut fds = [PollFd::new(&fd, events)];
-    match rustix::event::poll(&mut fds, Timespec::try_from(timeout).ok().as_ref()) {
-        Ok(_) | Err(Errno::INTR) => Ok(fds[0].revents()),
-        Err(error) => Err(error.into()),
     }
 }

@@ -14,8 +14,9 @@ use tokio_uring::Runtime;
 use tokio_uring::buf::IoBuf;
 use tokio_uring::net::UdpSocket;
 
-use crate::plain::{Plain, refuses_segments};
-use crate::stall::{STALL_LIMIT, Stall};
+use super::plain::{Plain, refuses_segments};
+use super::stall::Stall;
+use crate::limits::STALL_LIMIT;
 use crate::{Burst, Error, Interface, SendSettings, Transport, sys};
 
 /// Small enough for the 64 KiB of locked memory that older systems allow.

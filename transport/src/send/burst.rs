@@ -5,6 +5,7 @@ use std::net::SocketAddr;
 use std::ops::{AddAssign, Range};
 use std::sync::Arc;
 
+use crate::error::check_family;
 use crate::{Error, Family, SendSettings};
 
 /// What every kernel with `UDP_SEGMENT` accepts in one send.
@@ -34,7 +35,7 @@ impl Burst {
     }
 
     pub(crate) fn check(&self, settings: &SendSettings) -> Result<(), Error> {
-        settings.family.check(self.to.ip())?;
+        check_family(self.to.ip(), settings.family)?;
         let limit = settings.max_packet_bytes();
         let reason = if self.buffer.get(self.range.clone()).is_none() {
             let held = self.buffer.len();

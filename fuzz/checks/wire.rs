@@ -7,7 +7,7 @@ use aws_lc_rs::signature::Ed25519KeyPair;
 use rekey_crypto::Secret;
 use rekey_keytree::{Geometry, Scheme};
 use rekey_wire::catch_up::{self, Query};
-use rekey_wire::enrol::{LENGTH_BYTES, Reply, Request};
+use rekey_wire::enrol::{LENGTH_BYTES, Protocol, Reply, Request};
 use rekey_wire::sealed::{Header, SenderKey};
 use rekey_wire::{
     Credential, GroupName, Head, Heartbeat, Items, Layout, MemberName, Packet, Signer, Standing,
@@ -129,6 +129,19 @@ pub fn enrolment(input: &[u8]) {
         if let Reply::Welcome(welcome) = reply {
             welcome.standing.group_key(welcome.group);
         }
+    }
+    // Unknown fields are dropped, so here it is the meaning that must survive.
+    if let Ok(read) = Request::decode_in(Protocol::V2, input) {
+        let again = read.0.encode_in(Protocol::V2, &read.1);
+        assert_eq!(
+            Request::decode_in(Protocol::V2, &again[LENGTH_BYTES..]),
+            Ok(read)
+        );
+    }
+    if let Ok(reply) = Reply::decode_in(Protocol::V2, input) {
+        let written = reply.encode_in(Protocol::V2);
+        let again = Reply::decode_in(Protocol::V2, &written[LENGTH_BYTES..]).unwrap();
+        assert_eq!(again.encode_in(Protocol::V2), written);
     }
 }
 

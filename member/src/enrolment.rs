@@ -6,7 +6,7 @@ use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
 use rekey_transport::{Family, Interface};
-use rekey_wire::enrol::{self, Action, Reply, Request};
+use rekey_wire::enrol::{self, Action, Protocol, Reply, Request, RequestExtras};
 use rekey_wire::{Credential, ENROL_ALPN, GroupName, Welcome};
 use rustls::pki_types::ServerName;
 use rustls::{AlertDescription, CertificateError};
@@ -69,8 +69,10 @@ impl Enroller {
         if let Some(name) = &options.interface {
             Interface::named(name).map_err(network)?;
         }
+        let mut tls = credential.tls_config(ENROL_ALPN);
+        tls.alpn_protocols = Protocol::alpn_names();
         Ok(Self {
-            connector: Arc::new(credential.tls_config(ENROL_ALPN)).into(),
+            connector: Arc::new(tls).into(),
             server_name: credential.server_name().clone(),
             gateways: credential.gateways().to_vec(),
             group: GroupName::new(group)?,
@@ -139,8 +141,7 @@ impl Enroller {
         let request = Request {
             group: self.group.clone(),
             action,
-        }
-        .encode();
+        };
         let (mut gateways, mut failures) = self.resolve().await;
         let last = *self
             .last_answered
@@ -193,12 +194,12 @@ impl Enroller {
         (addresses, failures)
     }
 
-    async fn ask(&self, gateway: SocketAddr, request: &[u8]) -> Result<(Reply, IpAddr), Error> {
+    async fn ask(&self, gateway: SocketAddr, request: &Request) -> Result<(Reply, IpAddr), Error> {
         let attempt = async {
             let stream = timeout(CONNECT_TIMEOUT, self.connect(gateway)).await??;
             let local = stream.local_addr()?.ip();
-            let body = timeout(EXCHANGE_TIMEOUT, self.exchange(stream, request)).await??;
-            Ok((Reply::decode(&body).map_err(invalid_data)?, local))
+            let reply = timeout(EXCHANGE_TIMEOUT, self.exchange(stream, request)).await??;
+            Ok((reply, local))
         };
         attempt.await.map_err(|error| explain(gateway, &error))
     }
@@ -213,26 +214,26 @@ impl Enroller {
         socket.connect(gateway).await
     }
 
-    async fn exchange(&self, stream: TcpStream, request: &[u8]) -> io::Result<Zeroizing<Vec<u8>>> {
+    async fn exchange(&self, stream: TcpStream, request: &Request) -> io::Result<Reply> {
         let mut tls = self
             .connector
             .connect(self.server_name.clone(), stream)
             .await
             .map_err(unproven)?;
-        if tls.get_ref().1.alpn_protocol() != Some(ENROL_ALPN) {
-            return Err(invalid_data("it does not offer enrolment"));
-        }
+        let protocol = Protocol::from_alpn(tls.get_ref().1.alpn_protocol())
+            .ok_or_else(|| invalid_data("it does not offer enrolment"))?;
+        let request = request.encode_in(protocol, &RequestExtras::default());
         // In TLS 1.3 the verdict on our certificate comes after our side of the handshake. If the
         // gateway has hung up, reading finds its reason, so a failure to write is left to that.
-        if tls.write_all(request).await.is_ok() {
+        if tls.write_all(&request).await.is_ok() {
             let _ = tls.flush().await;
         }
         let mut length = [0; enrol::LENGTH_BYTES];
         tls.read_exact(&mut length).await?;
-        let mut body = Zeroizing::new(vec![0; enrol::body_len(length).map_err(invalid_data)?]);
+        let mut body = Zeroizing::new(vec![0; protocol.body_len(length).map_err(invalid_data)?]);
         tls.read_exact(&mut body).await?;
         let _ = tls.shutdown().await;
-        Ok(body)
+        Reply::decode_in(protocol, &body).map_err(invalid_data)
     }
 }
 

@@ -1,5 +1,6 @@
 //! Reading big-endian fields from untrusted bytes, and what can be wrong with them.
 
+use std::net::{IpAddr, SocketAddr};
 use std::time::Duration;
 
 /// Why bytes were not accepted as a datagram or message.
@@ -72,6 +73,18 @@ impl<'a> Reader<'a> {
         rekey_keytree::Scheme::from_code(self.u8()?).ok_or(WireError::Invalid("scheme"))
     }
 
+    pub fn ip(&mut self) -> Result<IpAddr, WireError> {
+        match self.u8()? {
+            4 => self.array::<4>().map(IpAddr::from),
+            6 => self.array::<16>().map(IpAddr::from),
+            _ => Err(WireError::Invalid("address family")),
+        }
+    }
+
+    pub fn address(&mut self) -> Result<SocketAddr, WireError> {
+        Ok(SocketAddr::new(self.ip()?, self.u16()?))
+    }
+
     pub fn end(self) -> Result<(), WireError> {
         if self.0.is_empty() {
             Ok(())
@@ -85,6 +98,18 @@ pub(crate) fn millis(duration: Duration) -> [u8; 8] {
     u64::try_from(duration.as_millis())
         .unwrap_or(u64::MAX)
         .to_be_bytes()
+}
+
+fn write_ip(ip: IpAddr, out: &mut Vec<u8>) {
+    match ip {
+        IpAddr::V4(ip) => out.extend([4].into_iter().chain(ip.octets())),
+        IpAddr::V6(ip) => out.extend([6].into_iter().chain(ip.octets())),
+    }
+}
+
+pub(crate) fn write_address(address: SocketAddr, out: &mut Vec<u8>) {
+    write_ip(address.ip(), out);
+    out.extend_from_slice(&address.port().to_be_bytes());
 }
 
 pub(crate) fn random<const N: usize>() -> [u8; N] {

@@ -22,6 +22,7 @@ mod read_back;
 pub mod sealed;
 mod signature;
 mod standing;
+pub mod tagged;
 
 pub use codec::WireError;
 pub use credential::{Credential, CredentialError, CredentialParts, ENROL_ALPN};

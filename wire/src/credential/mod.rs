@@ -22,7 +22,7 @@ use rustls::sign::{CertifiedKey, SingleCertAndKey};
 use rustls::{ClientConfig, RootCertStore};
 use zeroize::Zeroizing;
 
-/// The ALPN protocol name of enrolment.
+/// The ALPN protocol name of the first enrolment protocol.
 pub const ENROL_ALPN: &[u8] = b"rekeyd-enrol/1";
 
 const FORMAT_VERSION: i64 = 1;

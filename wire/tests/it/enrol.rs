@@ -2,8 +2,10 @@
 
 use rekey_crypto::Secret;
 use rekey_keytree::{Epoch, Geometry, Keyring, MAX_HEIGHT, Scheme, Slot, path_len};
-use rekey_wire::enrol::{Action, Held, LENGTH_BYTES, Reply, Request, body_len};
-use rekey_wire::{Layout, Refusal, WireError};
+use rekey_wire::enrol::{
+    Action, Held, LENGTH_BYTES, Protocol, Reply, Request, RequestExtras, body_len,
+};
+use rekey_wire::{Layout, Refusal, WireError, tagged};
 
 use crate::model::{GROUP, Gateway};
 
@@ -87,4 +89,34 @@ fn a_bad_request_gets_the_refusal_that_fits() {
         body_len(*b"GET "),
         Err(WireError::TooLong { limit: 4096, .. })
     ));
+}
+
+#[test]
+fn extras_travel_in_the_second_protocol_alone_and_unknown_ones_are_skipped() {
+    let welcome = Gateway::new(Scheme::Lkh, Geometry::default(), Layout::default(), 5).welcome(4);
+    let plain = Reply::Welcome(Box::new(welcome.clone())).encode();
+    let reply = Reply::Welcome(Box::new(welcome.clone()));
+    assert_eq!(reply.encode_in(Protocol::V1), plain);
+
+    let mut unknown = Vec::new();
+    tagged::put(&mut unknown, 200, b"from a later release");
+    let sent = [body(&reply.encode_in(Protocol::V2)), &unknown].concat();
+    let Ok(Reply::Welcome(read)) = Reply::decode_in(Protocol::V2, &sent) else {
+        panic!("not a welcome")
+    };
+    assert_eq!(read.timing, welcome.timing);
+    assert!(Reply::decode(&sent).is_err());
+    assert!(Reply::decode_in(Protocol::V2, &sent[..sent.len() - 1]).is_err());
+    assert!(Reply::decode_in(Protocol::V2, &[&sent[..], &unknown].concat()).is_err());
+
+    let request = Request {
+        group: "feed".parse().unwrap(),
+        action: Action::Join,
+    };
+    let extras = RequestExtras::default();
+    let sent = [body(&request.encode_in(Protocol::V2, &extras)), &unknown].concat();
+    assert_eq!(
+        Request::decode_in(Protocol::V2, &sent),
+        Ok((request, extras))
+    );
 }

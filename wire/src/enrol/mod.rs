@@ -1,9 +1,12 @@
 //! Enrolment: one [`Request`] and one [`Reply`] over TLS.
 //!
 //! A message is a four-byte length and a body. `encode` gives both. To receive one, read
-//! [`LENGTH_BYTES`], pass them to [`body_len`], read that many more and `decode` them.
+//! [`LENGTH_BYTES`], pass them to [`body_len`], read that many more and `decode` them. Those
+//! speak the first protocol; `encode_in` and `decode_in` speak the one that a connection agreed on.
 
-use std::net::{IpAddr, SocketAddr};
+mod extras;
+
+use std::net::SocketAddr;
 use std::time::Duration;
 
 use rekey_crypto::{Salt, Secret};
@@ -12,9 +15,10 @@ use zeroize::Zeroizing;
 
 use crate::codec::{self, Reader};
 use crate::{GroupId, GroupName, PublicKey, Standing, VERSION, WireError};
+pub use extras::{Protocol, RequestExtras};
 
 pub const LENGTH_BYTES: usize = 4;
-/// The longest body that either side accepts.
+/// The longest body that either side accepts in the first protocol.
 pub const MAX_BODY_BYTES: usize = 4096;
 
 const JOIN: u8 = 1;
@@ -112,26 +116,32 @@ pub enum Refusal {
     BadVersion = 10,
 }
 
-/// The length of the body that follows, if it is within [`MAX_BODY_BYTES`].
+/// [`Protocol::body_len`] in the first protocol.
 pub fn body_len(length: [u8; LENGTH_BYTES]) -> Result<usize, WireError> {
-    match u32::from_be_bytes(length) as usize {
-        bytes if bytes > MAX_BODY_BYTES => Err(WireError::TooLong {
-            bytes,
-            limit: MAX_BODY_BYTES,
-        }),
-        bytes => Ok(bytes),
-    }
+    Protocol::V1.body_len(length)
 }
 
 impl Request {
-    /// The whole message, length included.
     pub fn encode(&self) -> Vec<u8> {
+        self.encode_in(Protocol::V1, &RequestExtras::default())
+    }
+
+    pub fn decode(body: &[u8]) -> Result<Self, WireError> {
+        Self::decode_in(Protocol::V1, body).map(|(request, _)| request)
+    }
+
+    /// The whole message, length included.
+    pub fn encode_in(&self, protocol: Protocol, extras: &RequestExtras) -> Vec<u8> {
+        let mut fields = Vec::new();
+        if protocol == Protocol::V2 {
+            extras.write(&mut fields);
+        }
         let kind = match self.action {
             Action::Join => JOIN,
             Action::Resume(_) => RESUME,
             Action::Leave => LEAVE,
         };
-        frame(kind, |out| {
+        frame(kind, &fields, |out| {
             let name = self.group.as_str().as_bytes();
             out.push(name.len() as u8);
             out.extend_from_slice(name);
@@ -146,7 +156,7 @@ impl Request {
     }
 
     /// Reads a body. [`Refusal::from`] turns the error into the reply.
-    pub fn decode(body: &[u8]) -> Result<Self, WireError> {
+    pub fn decode_in(protocol: Protocol, body: &[u8]) -> Result<(Self, RequestExtras), WireError> {
         let (kind, mut reader) = open_body(body)?;
         let name_bytes = reader.u8()?.into();
         let group = str::from_utf8(reader.bytes(name_bytes)?)
@@ -163,23 +173,31 @@ impl Request {
             LEAVE => Action::Leave,
             _ => return Err(WireError::Invalid("kind")),
         };
-        reader.end()?;
-        Ok(Self { group, action })
+        let extras = RequestExtras::read(protocol.fields(reader)?)?;
+        Ok((Self { group, action }, extras))
     }
 }
 
 impl Reply {
-    /// The whole message, length included.
     pub fn encode(&self) -> Zeroizing<Vec<u8>> {
+        self.encode_in(Protocol::V1)
+    }
+
+    pub fn decode(body: &[u8]) -> Result<Self, WireError> {
+        Self::decode_in(Protocol::V1, body)
+    }
+
+    /// The whole message, length included.
+    pub fn encode_in(&self, _protocol: Protocol) -> Zeroizing<Vec<u8>> {
         Zeroizing::new(match self {
-            Self::Welcome(welcome) => frame(WELCOME, |out| welcome.write(out)),
-            Self::Left => frame(LEFT, |_| {}),
-            Self::Refused(refusal) => frame(REFUSED, |out| out.push(*refusal as u8)),
+            Self::Welcome(welcome) => frame(WELCOME, &[], |out| welcome.write(out)),
+            Self::Left => frame(LEFT, &[], |_| {}),
+            Self::Refused(refusal) => frame(REFUSED, &[], |out| out.push(*refusal as u8)),
         })
     }
 
     /// Reads a body.
-    pub fn decode(body: &[u8]) -> Result<Self, WireError> {
+    pub fn decode_in(protocol: Protocol, body: &[u8]) -> Result<Self, WireError> {
         let (kind, mut reader) = open_body(body)?;
         let reply = match kind {
             WELCOME => Self::Welcome(Box::new(Welcome::read(&mut reader)?)),
@@ -187,7 +205,7 @@ impl Reply {
             REFUSED => Self::Refused(Refusal::from_code(reader.u8()?)?),
             _ => return Err(WireError::Invalid("kind")),
         };
-        reader.end()?;
+        crate::tagged::read(protocol.fields(reader)?, |_, _| Ok(()))?;
         Ok(reply)
     }
 }
@@ -214,7 +232,7 @@ impl Welcome {
         out.extend_from_slice(&self.public_key.0);
         out.extend_from_slice(&self.sender_id);
         for address in [self.head_address, self.lane_address, self.data_address] {
-            write_address(address, out);
+            codec::write_address(address, out);
         }
         out.extend(
             [activation, grace, lifetime, heartbeat, *key_age]
@@ -232,11 +250,8 @@ impl Welcome {
         let (group, generation, epoch) =
             (GroupId(reader.u64()?), reader.u64()?, Epoch(reader.u64()?));
         let (public_key, sender_id) = (PublicKey(reader.array()?), reader.array()?);
-        let (head_address, lane_address, data_address) = (
-            read_address(reader)?,
-            read_address(reader)?,
-            read_address(reader)?,
-        );
+        let (head_address, lane_address, data_address) =
+            (reader.address()?, reader.address()?, reader.address()?);
         let timing = Timing {
             activation: reader.millis()?,
             grace: reader.millis()?,
@@ -308,11 +323,12 @@ impl From<WireError> for Refusal {
     }
 }
 
-fn frame(kind: u8, write_fields: impl FnOnce(&mut Vec<u8>)) -> Vec<u8> {
+fn frame(kind: u8, tagged: &[u8], write_fields: impl FnOnce(&mut Vec<u8>)) -> Vec<u8> {
     // Never grown, so no copy of a key is left in freed memory.
-    let mut out = Vec::with_capacity(LENGTH_BYTES + MAX_BODY_BYTES);
+    let mut out = Vec::with_capacity(LENGTH_BYTES + MAX_BODY_BYTES + tagged.len());
     out.extend_from_slice(&[0, 0, 0, 0, VERSION, kind]);
     write_fields(&mut out);
+    out.extend_from_slice(tagged);
     let length = (out.len() - LENGTH_BYTES) as u32;
     out[..LENGTH_BYTES].copy_from_slice(&length.to_be_bytes());
     out
@@ -324,21 +340,4 @@ fn open_body(body: &[u8]) -> Result<(u8, Reader<'_>), WireError> {
         VERSION => Ok((reader.u8()?, reader)),
         other => Err(WireError::Version(other)),
     }
-}
-
-fn write_address(address: SocketAddr, out: &mut Vec<u8>) {
-    match address.ip() {
-        IpAddr::V4(ip) => out.extend([4].into_iter().chain(ip.octets())),
-        IpAddr::V6(ip) => out.extend([6].into_iter().chain(ip.octets())),
-    }
-    out.extend_from_slice(&address.port().to_be_bytes());
-}
-
-fn read_address(reader: &mut Reader<'_>) -> Result<SocketAddr, WireError> {
-    let ip = match reader.u8()? {
-        4 => IpAddr::from(reader.array::<4>()?),
-        6 => IpAddr::from(reader.array::<16>()?),
-        _ => return Err(WireError::Invalid("address family")),
-    };
-    Ok(SocketAddr::new(ip, reader.u16()?))
 }

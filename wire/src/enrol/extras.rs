@@ -1,0 +1,69 @@
+//! The second enrolment protocol: the first one's messages, followed by [tagged](crate::tagged)
+//! fields. Every field is optional, and a reader skips those that it does not know.
+
+use crate::codec::Reader;
+use crate::{ENROL_ALPN, WireError, tagged};
+
+/// What the two sides of a connection agreed on, by ALPN.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Protocol {
+    /// Extras are left out.
+    V1,
+    V2,
+}
+
+/// What a request carries beside its action.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct RequestExtras {}
+
+impl Protocol {
+    /// Most preferred first.
+    const ALL: [Self; 2] = [Self::V2, Self::V1];
+
+    /// What either side offers.
+    pub fn alpn_names() -> Vec<Vec<u8>> {
+        Self::ALL.map(|protocol| protocol.alpn().to_vec()).into()
+    }
+
+    pub fn from_alpn(name: Option<&[u8]>) -> Option<Self> {
+        Self::ALL
+            .into_iter()
+            .find(|protocol| Some(protocol.alpn()) == name)
+    }
+
+    pub fn alpn(self) -> &'static [u8] {
+        match self {
+            Self::V1 => ENROL_ALPN,
+            Self::V2 => b"rekeyd-enrol/2",
+        }
+    }
+
+    /// The length of the body that follows, if it is within this protocol's limit.
+    pub fn body_len(self, length: [u8; super::LENGTH_BYTES]) -> Result<usize, WireError> {
+        let limit = match self {
+            Self::V1 => super::MAX_BODY_BYTES,
+            Self::V2 => 1 << 16,
+        };
+        match u32::from_be_bytes(length) as usize {
+            bytes if bytes > limit => Err(WireError::TooLong { bytes, limit }),
+            bytes => Ok(bytes),
+        }
+    }
+
+    /// Takes the end of a message, which the first protocol does not allow.
+    pub(super) fn fields(self, reader: Reader<'_>) -> Result<&[u8], WireError> {
+        match self {
+            Self::V1 => reader.end().map(|()| &[][..]),
+            Self::V2 => Ok(reader.0),
+        }
+    }
+}
+
+impl RequestExtras {
+    pub(super) fn write(&self, _out: &mut Vec<u8>) {}
+
+    pub(super) fn read(fields: &[u8]) -> Result<Self, WireError> {
+        tagged::read(fields, |_, _| Ok(()))?;
+        Ok(Self {})
+    }
+}

@@ -6,6 +6,7 @@
 
 mod item;
 mod layers;
+mod runs;
 mod stream;
 
 use std::borrow::Borrow;
@@ -17,13 +18,13 @@ use rekey_keytree::{Epoch, Record, Records};
 
 use crate::head::{HEAD_OVERHEAD_BYTES, write_head_fields};
 use crate::items::WRAP_BYTES;
+use crate::striping::MIN_PACKETS_ON_ONE_LANE;
 use crate::{EpochInfo, GroupId, Kind, Layout, Link, ParityEncoder, Prefix, Signer, StreamId};
 use item::{Item, Sources, Tally};
 use layers::{Scratch, Writer};
+use runs::Segment;
+pub use runs::StripeRecords;
 pub use stream::Stream;
-
-/// A stripe that fills fewer packets would spend too much on its last packet and its parity.
-const MIN_STRIPE_PACKETS: usize = 20;
 
 /// One worker's means to pack, for any group.
 pub struct Packer {
@@ -32,6 +33,7 @@ pub struct Packer {
     encoder: ParityEncoder,
     scratch: Scratch,
     units: Vec<Unit>,
+    segments: Vec<Segment>,
     stopwatch: Stopwatch,
 }
 
@@ -63,6 +65,7 @@ impl Packer {
             encoder,
             scratch: Scratch::default(),
             units: Vec::new(),
+            segments: Vec::new(),
             stopwatch: Stopwatch::default(),
         }
     }
@@ -79,13 +82,12 @@ impl Packer {
         std::mem::take(&mut self.stopwatch.spent)
     }
 
-    /// Whether a stripe's records are too few for a stream, and should go to [`Self::finish`].
+    /// Whether a stripe's records are too few for a stream where there is only one lane.
     pub fn stays_loose(&self, records: &Records) -> bool {
-        records.records.len() + records.wraps.len() * WRAP_BYTES
-            < MIN_STRIPE_PACKETS * self.layout.body_bytes()
+        record_bytes(records) < MIN_PACKETS_ON_ONE_LANE * self.layout.body_bytes()
     }
 
-    /// Packs a stripe that does not stay loose into `buffer`, whose old contents do not matter.
+    /// Packs a whole stripe as one stream into `buffer`, whose old contents do not matter.
     pub fn pack_stripe(
         &mut self,
         group: GroupId,
@@ -94,12 +96,32 @@ impl Packer {
         records: &Records,
         buffer: Vec<u8>,
     ) -> (Stream, Link) {
+        self.pack_stream(
+            group,
+            epoch,
+            stripe,
+            records,
+            records.records.iter(),
+            buffer,
+        )
+    }
+
+    /// `chosen` are some of `records`, in their order.
+    fn pack_stream<'a>(
+        &mut self,
+        group: GroupId,
+        epoch: Epoch,
+        stripe: u16,
+        records: &Records,
+        chosen: impl Iterator<Item = &'a Record>,
+        buffer: Vec<u8>,
+    ) -> (Stream, Link) {
         let sources = Sources::<Records> {
             stripes: &[],
             last: records,
         };
         let (mut writer, _) = self.begin(group, epoch, StreamId(stripe), sources, buffer);
-        writer.pack_run(records.records.iter().map(|record| Item::record(record, 0)));
+        writer.pack_run(chosen.map(|record| Item::record(record, 0)));
         // What is left fits one packet, which is the stream's last.
         writer.pack_waiting(0);
         let stream = writer.finish();
@@ -177,6 +199,7 @@ impl Packer {
             scratch,
             units,
             stopwatch,
+            ..
         } = self;
         stopwatch.restart();
         scratch.links.clear();
@@ -208,11 +231,17 @@ impl Packer {
     }
 }
 
+/// About what `records` take in packets.
+fn record_bytes(records: &Records) -> usize {
+    records.records.len() + records.wraps.len() * WRAP_BYTES
+}
+
 /// A unit's number, the place of its stripe among the loose ones, and its records there.
 type Unit = (u32, usize, Range<usize>);
 
 fn sort_units<R: Borrow<Records>>(loose: &[R], unit_height: u8, units: &mut Vec<Unit>) {
-    let unit_of = |record: &Record| record.node.span().start() >> unit_height;
+    // In post-order the last slots never fall, even among records above the units.
+    let unit_of = |record: &Record| record.node.span().end() >> unit_height;
     for (source, records) in loose.iter().enumerate() {
         let (records, mut start) = (&records.borrow().records, 0);
         while let Some(unit) = records.get(start).map(unit_of) {

@@ -5,6 +5,7 @@ mod credential;
 mod enrol;
 #[path = "../../../fuzz/checks/wire.rs"]
 mod fuzz_checks;
+mod lanes;
 mod model;
 mod names;
 mod packing;

@@ -13,8 +13,8 @@ use rekey_keytree::{
 };
 use rekey_wire::sealed::{Header, SenderId, SenderKey};
 use rekey_wire::{
-    EpochInfo, GroupId, Heartbeat, Layout, Packer, PublicKey, Remainder, Signer, Standing, Timing,
-    Welcome, catch_up,
+    EpochInfo, GroupId, Heartbeat, Layout, Packer, PublicKey, Remainder, Signer, Standing,
+    StripeRecords, Striping, Timing, Welcome, catch_up,
 };
 
 pub const GROUP: GroupId = GroupId(0x0123_4567_89ab_cdef);
@@ -34,6 +34,9 @@ pub struct Gateway {
     pub key: Option<GroupKey>,
     pub key_age: Duration,
     pub timing: Timing,
+    /// With it, records go to lanes as a gateway sends them. Without, each large stripe is a stream.
+    striping: Option<Striping>,
+    least_stream_bytes: usize,
     layout: Layout,
     tree: Tree,
     bench: Workbench,
@@ -75,6 +78,8 @@ impl Gateway {
             key: None,
             key_age: Duration::ZERO,
             timing: TIMING,
+            striping: None,
+            least_stream_bytes: 0,
             layout,
             tree: Tree::new(scheme, geometry),
             bench: Workbench::default(),
@@ -83,6 +88,11 @@ impl Gateway {
         };
         gateway.apply((0..members).map(|slot| (slot, Touch::Join)));
         gateway
+    }
+
+    /// From the next epoch on. Its tree's geometry must be this gateway's.
+    pub fn use_lanes(&mut self, striping: Striping) {
+        (self.striping, self.info.geometry) = (Some(striping), striping.head());
     }
 
     pub fn public_key(&self) -> PublicKey {
@@ -101,6 +111,9 @@ impl Gateway {
         changes.sort();
         let epoch = self.info.epoch.next();
         let batch = self.shape.apply(self.info.scheme, epoch, changes);
+        if let Some(striping) = self.striping {
+            self.least_stream_bytes = striping.least_stream_bytes(self.layout, &batch);
+        }
         let seed = Secret::from_bytes([7; 32]).derive("model epoch", &epoch.0.to_be_bytes());
         let mut keys = RealKeys::new(Kernel::detect(), &seed);
 
@@ -158,8 +171,27 @@ impl Gateway {
         let (top, stripes) = records.split_last().unwrap();
         let (mut links, mut loose, mut on_lanes) = (Vec::new(), Vec::new(), Vec::new());
         for (stripe, records) in (0..).zip(stripes) {
+            if let Some(striping) = self.striping {
+                let from = StripeRecords {
+                    group: self.info.group,
+                    epoch: self.info.epoch,
+                    striping,
+                    stripe,
+                    records,
+                    least_stream_bytes: self.least_stream_bytes,
+                };
+                let (mut packed, mut left) = (Vec::new(), Records::default());
+                self.packer
+                    .pack_runs(from, Vec::new, &mut packed, &mut left);
+                for (stream, link) in packed {
+                    links.push(link);
+                    on_lanes.extend(stream.datagrams().map(<[u8]>::to_vec));
+                }
+                loose.push(left);
+                continue;
+            }
             if self.packer.stays_loose(records) {
-                loose.push(records);
+                loose.push(records.clone());
                 continue;
             }
             let buffer = std::mem::take(&mut self.buffer);

@@ -16,7 +16,9 @@ use rekey_wire::{
 
 use crate::model::{GROUP, Gateway, Sent};
 
-fn sorted<'a>(lists: impl IntoIterator<Item = &'a Records>) -> Vec<rekey_keytree::RecordRef<'a>> {
+pub fn sorted<'a>(
+    lists: impl IntoIterator<Item = &'a Records>,
+) -> Vec<rekey_keytree::RecordRef<'a>> {
     let mut records: Vec<_> = lists.into_iter().flat_map(Records::iter).collect();
     records.sort_by_key(|record| record.node.to_u32());
     records
@@ -35,7 +37,7 @@ fn packets(sent: &Sent) -> impl Iterator<Item = Packet<'_>> {
 }
 
 /// Follows the links that concern `slot`; returns the records on its path and the packets it took.
-fn walk(gateway: &Gateway, sent: &Sent, slot: Slot) -> (Records, usize) {
+pub fn walk(gateway: &Gateway, sent: &Sent, slot: Slot) -> (Records, usize) {
     let packets: HashMap<_, _> = packets(sent)
         .map(|packet| (packet.position, packet.datagram()))
         .collect();

@@ -9,7 +9,7 @@ use rustix::net::sockopt;
 use socket2::{MsgHdr, SockAddr, Socket};
 
 use super::stall::Stall;
-use crate::{Burst, Error, Interface, SendSettings, socket, sys};
+use crate::{Burst, Error, Family, Interface, SendSettings, socket, sys};
 
 /// The kernel doubles this. More would overflow a device queue of the usual 1,000 packets.
 const SEND_BUFFER_BYTES: usize = 1 << 20;
@@ -26,6 +26,10 @@ impl Plain {
             socket.set_nonblocking(true)?;
             if sockopt::set_socket_send_buffer_size_force(&socket, SEND_BUFFER_BYTES).is_err() {
                 socket.set_send_buffer_size(SEND_BUFFER_BYTES)?;
+            }
+            match settings.family {
+                Family::V4 => socket.set_tos_v4(settings.traffic_class().into())?,
+                Family::V6 => socket.set_tclass_v6(settings.traffic_class().into())?,
             }
             sys::report_send_errors(&socket, settings.family)
         };

@@ -14,6 +14,8 @@ pub struct SendSettings {
     pub family: Family,
     /// TTL or hop limit, from 1 (this link only).
     pub ttl: u8,
+    /// The Differentiated Services code point, of which the low six bits count.
+    pub dscp: u8,
     /// One of the interface's addresses; chosen from them if absent.
     pub source: Option<IpAddr>,
     /// The largest IP packet, headers included.
@@ -29,6 +31,7 @@ impl Default for SendSettings {
             interface: "lo".to_owned(),
             family: Family::V4,
             ttl: 1,
+            dscp: 0,
             source: None,
             mtu: 1500,
             rate_bits_per_second: None,
@@ -63,6 +66,16 @@ impl SendSettings {
         }
         interface.source(family, self.source)?;
         Ok(interface)
+    }
+
+    /// The address that packets come from if [`Self::source`] names it, or may be made to.
+    pub fn source_on(&self, interface: &Interface) -> Result<IpAddr, Error> {
+        interface.source(self.family, self.source)
+    }
+
+    /// The second byte of an IPv4 header, and IPv6's traffic class.
+    pub(crate) fn traffic_class(&self) -> u8 {
+        self.dscp << 2
     }
 
     /// The largest datagram that fits the MTU.

@@ -7,7 +7,7 @@ use rekey_transport::{Burst, Interface, SendSettings, Transport};
 use crate::traffic::*;
 
 #[test]
-fn every_transport_sets_link_addresses_and_ttl() {
+fn every_transport_sets_link_addresses_ttl_and_dscp() {
     if !can_run(&["nft"]) {
         return;
     }
@@ -17,19 +17,21 @@ fn every_transport_sets_link_addresses_and_ttl() {
     member.execute(&format!(
         "nft add table inet t ; \
          add chain inet t c {{ type filter hook input priority 0 ; policy drop ; }} ; \
-         add rule inet t c ether saddr {from} ether daddr 01:00:5e:4d:00:01 ip ttl 7 accept ; \
-         add rule inet t c ether saddr {from} ether daddr 33:33:80:01:00:02 ip6 hoplimit 7 accept"
+         add rule inet t c ether saddr {from} ether daddr 01:00:5e:4d:00:01 ip ttl 7 ip dscp 46 accept ; \
+         add rule inet t c ether saddr {from} ether daddr 33:33:80:01:00:02 ip6 hoplimit 7 ip6 dscp 46 accept"
     ));
     for to in groups() {
         let listener = member.run(|| listen(Host::INTERFACE, to));
         for transport in NAMED {
-            let with_ttl = |ttl| SendSettings {
+            let marked = |ttl, dscp| SendSettings {
                 ttl,
+                dscp,
                 ..on_host(transport, to)
             };
-            send_from(&gateway, &with_ttl(8), &[burst(to, 99, 99)]);
+            send_from(&gateway, &marked(8, 46), &[burst(to, 99, 99)]);
+            send_from(&gateway, &marked(7, 0), &[burst(to, 99, 99)]);
             let bursts = [burst(to, 250, 100)];
-            send_from(&gateway, &with_ttl(7), &bursts);
+            send_from(&gateway, &marked(7, 46), &bursts);
             expect(&listener, &bursts);
         }
     }

@@ -16,6 +16,7 @@ pub(super) struct Origin {
     pub(super) ethernet: [u8; 6],
     pub(super) address: SocketAddr,
     pub(super) ttl: u8,
+    pub(super) traffic_class: u8,
 }
 
 impl Origin {
@@ -28,6 +29,7 @@ impl Origin {
             payload_bytes,
             sum: Checksum::default().add(&[0, UDP]).add(&udp_length),
         };
+        let class = self.traffic_class;
         match (self.address.ip(), to.ip()) {
             (IpAddr::V4(from), IpAddr::V4(to)) => {
                 let (from, to) = (from.octets(), to.octets());
@@ -35,7 +37,9 @@ impl Origin {
                 headers.append(&[&link, &self.ethernet, &[0x08, 0x00]]);
                 let total = ((20 + UDP_BYTES + payload_bytes) as u16).to_be_bytes();
                 // "Don't fragment" is set, so the identification may stay 0 (RFC 6864).
-                let front = [0x45, 0, total[0], total[1], 0, 0, 0x40, 0, self.ttl, UDP];
+                let front = [
+                    0x45, class, total[0], total[1], 0, 0, 0x40, 0, self.ttl, UDP,
+                ];
                 let sum = Checksum::default().add(&front).add(&from).add(&to);
                 headers.append(&[&front, &sum.finish(), &from, &to]);
                 headers.sum = headers.sum.add(&from).add(&to);
@@ -43,7 +47,8 @@ impl Origin {
             (IpAddr::V6(from), IpAddr::V6(to)) => {
                 let (from, to) = (from.octets(), to.octets());
                 headers.append(&[&[0x33, 0x33], &to[12..], &self.ethernet, &[0x86, 0xdd]]);
-                headers.append(&[&[0x60, 0, 0, 0], &udp_length, &[UDP, self.ttl], &from, &to]);
+                let front = [0x60 | class >> 4, class << 4, 0, 0];
+                headers.append(&[&front, &udp_length, &[UDP, self.ttl], &from, &to]);
                 headers.sum = headers.sum.add(&from).add(&to);
             }
             _ => unreachable!("bursts are checked against the sender's family"),

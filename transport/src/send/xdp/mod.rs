@@ -50,6 +50,7 @@ impl Xdp {
             ethernet,
             address: SocketAddr::new(source, bound.map_or(0, |address| address.port())),
             ttl: settings.ttl,
+            traffic_class: settings.traffic_class(),
         };
         Ok(Xdp {
             queue,

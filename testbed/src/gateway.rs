@@ -2,7 +2,7 @@
 
 use std::fs;
 use std::io::{Read, Write};
-use std::net::{IpAddr, Ipv4Addr, SocketAddr, TcpStream};
+use std::net::{Ipv4Addr, SocketAddr, TcpStream};
 use std::path::{Path, PathBuf};
 use std::process::{Command, ExitStatus, Output};
 use std::sync::atomic::{AtomicUsize, Ordering};
@@ -23,6 +23,8 @@ pub struct Gateway<'a> {
     pub metrics_address: SocketAddr,
     process: Option<Process>,
     host: Option<&'a Host>,
+    /// The folder of another build's programs, if this build's are not to be used.
+    programs: Option<PathBuf>,
     folder: TempDir,
     credentials: AtomicUsize,
 }
@@ -35,12 +37,17 @@ impl<'a> Gateway<'a> {
 
     /// A gateway on loopback that has yet to be started.
     pub fn init() -> Self {
-        Self::create(None, Ipv4Addr::LOCALHOST.into(), "lo")
+        Self::create(None, None)
+    }
+
+    /// [`Self::init`], with the `rekeyd` and `rekeyctl` that are in `programs`.
+    pub fn init_by(programs: &Path) -> Self {
+        Self::create(None, Some(programs))
     }
 
     /// A gateway on a host's first interface that has yet to be started.
     pub fn init_on(host: &'a Host) -> Self {
-        Self::create(Some(host), host.ipv4().into(), Host::INTERFACE)
+        Self::create(Some(host), None)
     }
 
     /// [`Self::set`], for chaining.
@@ -112,12 +119,20 @@ impl<'a> Gateway<'a> {
         self.folder().join("rekeyd.toml")
     }
 
+    /// Takes later commands from the folder `programs`. A running gateway stays as it is.
+    pub fn use_programs(&mut self, programs: &Path) {
+        self.programs = Some(programs.to_owned());
+    }
+
     /// `rekeyd` or `rekeyctl`, in the gateway's host and with its config.
     pub fn command(&self, name: &str) -> Command {
-        let mut command = self.host.map_or_else(
-            || Command::new(program(name)),
-            |host| host.command(program(name)),
-        );
+        let path = match &self.programs {
+            Some(folder) => folder.join(name),
+            None => program(name),
+        };
+        let mut command = self
+            .host
+            .map_or_else(|| Command::new(&path), |host| host.command(&path));
         command
             .env("REKEYD_CONFIG", self.config())
             .env_remove("NOTIFY_SOCKET");
@@ -243,13 +258,17 @@ impl<'a> Gateway<'a> {
         });
     }
 
-    fn create(host: Option<&'a Host>, ip: IpAddr, interface: &str) -> Self {
+    fn create(host: Option<&'a Host>, programs: Option<&Path>) -> Self {
+        let (ip, interface) = host.map_or((Ipv4Addr::LOCALHOST, "lo"), |host| {
+            (host.ipv4(), Host::INTERFACE)
+        });
         let gateway = Self {
             address: (ip, free_port()).into(),
             admin_address: (ip, free_port()).into(),
             metrics_address: (Ipv4Addr::LOCALHOST, free_port()).into(),
             process: None,
             host,
+            programs: programs.map(Path::to_owned),
             folder: TempDir::new().expect("a temporary folder"),
             credentials: AtomicUsize::new(0),
         };

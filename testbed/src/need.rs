@@ -1,6 +1,7 @@
 //! What a test needs from the machine, and skipping it aloud when that is missing.
 
 use std::io::Write;
+use std::process::Command;
 use std::{env, io, thread};
 
 use crate::namespace::Namespace;
@@ -14,6 +15,8 @@ pub enum Need {
     Namespaces,
     /// A program on `PATH`.
     Program(&'static str),
+    /// A commit in the git history of the source tree, which an archive or a shallow clone lacks.
+    Commit(&'static str),
 }
 
 impl Need {
@@ -32,6 +35,14 @@ impl Need {
                 let path = env::var_os("PATH").unwrap_or_default();
                 let found = env::split_paths(&path).any(|folder| folder.join(name).is_file());
                 (!found).then(|| format!("needs `{name}` on PATH"))
+            }
+            Need::Commit(commit) => {
+                let shown = Command::new("git")
+                    .args(["cat-file", "-e", &format!("{commit}^{{commit}}")])
+                    .current_dir(env!("CARGO_MANIFEST_DIR"))
+                    .output();
+                let found = shown.is_ok_and(|output| output.status.success());
+                (!found).then(|| format!("needs git, and commit {commit} in the history"))
             }
         }
     }

@@ -55,9 +55,12 @@ pub enum SealError {
     NoKey(#[from] Error),
     #[error("cannot seal {0} bytes: the limit is {MAX_PAYLOAD_BYTES}")]
     TooLong(usize),
+    /// Only from [`Member::seal_into`](crate::Member::seal_into).
+    #[error("the buffer is too small for the sealed datagram")]
+    NoRoom,
 }
 
-/// Why a datagram was not opened. Anyone on the network can cause any of these but the last.
+/// Why a datagram was not opened. Anyone on the network can cause any of these but `TooManySenders`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
 #[non_exhaustive]
 pub enum OpenError {
@@ -79,6 +82,9 @@ pub enum OpenError {
     /// See [`Options::max_senders`](crate::Options::max_senders).
     #[error("the datagram is from one sender more than this member keeps track of")]
     TooManySenders,
+    /// Only from [`Member::open_into`](crate::Member::open_into). The datagram can still be opened.
+    #[error("the buffer is too small for the payload")]
+    NoRoom,
 }
 
 impl Error {

@@ -38,6 +38,8 @@ mod key;
 pub mod machine;
 mod member;
 mod options;
+#[cfg(unix)]
+mod pollable;
 #[doc(hidden)]
 pub mod probe;
 mod sealing;
@@ -50,6 +52,8 @@ pub use key::Key;
 pub use machine::{Counters, Dropped, Via};
 pub use member::{Member, leave};
 pub use options::Options;
+#[cfg(unix)]
+pub use pollable::PollableEvents;
 pub use rekey_crypto::{ExportTooLong, Fingerprint};
 pub use rekey_wire::sealed::{MAX_PAYLOAD_BYTES, OVERHEAD_BYTES, SenderId};
 pub use rekey_wire::{Credential, CredentialError, Refusal, Timing};

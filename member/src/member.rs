@@ -101,6 +101,23 @@ impl Member {
         self.0.shared.lock().chain.open(datagram, Instant::now())
     }
 
+    /// [`seal`](Self::seal) into the start of `datagram`, with no allocation. Gives the length.
+    pub fn seal_into(&self, payload: &[u8], datagram: &mut [u8]) -> Result<usize, SealError> {
+        let mut state = self.0.shared.lock();
+        state.check_running()?;
+        state.chain.seal_into(payload, datagram, Instant::now())
+    }
+
+    /// [`open`](Self::open) into the start of `payload`, with no allocation.
+    pub fn open_into<'a>(
+        &self,
+        datagram: &[u8],
+        payload: &'a mut [u8],
+    ) -> Result<Opened<&'a [u8]>, OpenError> {
+        let mut state = self.0.shared.lock();
+        state.chain.open_into(datagram, payload, Instant::now())
+    }
+
     /// The multicast address that the gateway sets aside for the group's sealed datagrams.
     pub fn data_address(&self) -> SocketAddr {
         self.0.shared.lock().data_address

@@ -39,6 +39,7 @@ pub struct SenderKey(LessSafeKey);
 
 impl Header {
     /// Reads the header of a datagram whose length is within the limits.
+    #[inline]
     pub fn parse(datagram: &[u8]) -> Result<Self, WireError> {
         let mut reader = Reader(datagram);
         let Prefix { group, epoch, .. } = Prefix::read_kind(&mut reader, Kind::Sealed)?;
@@ -87,25 +88,38 @@ impl SenderKey {
                 limit: MAX_PAYLOAD_BYTES,
             });
         }
-        let mut datagram = [&header.to_bytes(), payload, &[0; TAG_BYTES]].concat();
-        let (clear, rest) = datagram.split_at_mut(HEADER_BYTES);
-        let (body, tag_room) = rest.split_at_mut(payload.len());
-        let tag = (self.0)
-            .seal_in_place_separate_tag(nonce(header.sequence), Aad::from(&*clear), body)
-            .expect("the payload is within GCM's limit");
-        tag_room.copy_from_slice(tag.as_ref());
+        let mut datagram = vec![0; payload.len() + OVERHEAD_BYTES];
+        self.seal_into(header, payload, &mut datagram);
         Ok(datagram)
+    }
+
+    /// As [`Self::seal`], into a buffer that is exactly [`OVERHEAD_BYTES`] longer than the payload.
+    #[inline]
+    pub fn seal_into(&self, header: Header, payload: &[u8], datagram: &mut [u8]) {
+        let (clear, rest) = datagram.split_at_mut(HEADER_BYTES);
+        let (body, tag) = rest.split_at_mut(payload.len());
+        clear.copy_from_slice(&header.to_bytes());
+        let (nonce, clear) = (nonce(header.sequence), Aad::from(&*clear));
+        (self.0)
+            .seal_out_of_place_scatter(nonce, clear, payload, body, &[], tag)
+            .expect("the buffer is of the right length");
     }
 
     /// The payload, if the datagram was sealed with this key and is unaltered.
     pub fn open(&self, datagram: &[u8]) -> Option<Vec<u8>> {
-        let (clear, body) = datagram.split_first_chunk::<HEADER_BYTES>()?;
+        let mut payload = vec![0; datagram.len().checked_sub(OVERHEAD_BYTES)?];
+        self.open_into(datagram, &mut payload).map(|()| payload)
+    }
+
+    /// As [`Self::open`], into a buffer that is exactly [`OVERHEAD_BYTES`] shorter than the datagram.
+    #[inline]
+    pub fn open_into(&self, datagram: &[u8], payload: &mut [u8]) -> Option<()> {
+        let (clear, rest) = datagram.split_first_chunk::<HEADER_BYTES>()?;
+        let (body, tag) = rest.split_last_chunk::<TAG_BYTES>()?;
         let nonce = nonce(u64::from_be_bytes(*clear.last_chunk()?));
-        let mut payload = body.to_vec();
-        let opened = self.0.open_in_place(nonce, Aad::from(clear), &mut payload);
-        let bytes = opened.ok()?.len();
-        payload.truncate(bytes);
-        Some(payload)
+        (self.0)
+            .open_separate_gather(nonce, Aad::from(clear), body, tag, payload)
+            .ok()
     }
 }
 

@@ -7,13 +7,14 @@
 mod tests;
 mod window;
 
-use std::collections::{HashMap, VecDeque};
+use std::collections::VecDeque;
 use std::time::Instant;
 
+use foldhash::{HashMap, HashMapExt};
 use rekey_crypto::Fingerprint;
 use rekey_keytree::Epoch;
 use rekey_wire::GroupId;
-use rekey_wire::sealed::{Header, SenderId, SenderKey};
+use rekey_wire::sealed::{Header, MAX_PAYLOAD_BYTES, OVERHEAD_BYTES, SenderId, SenderKey};
 
 use crate::{Error, Key, OpenError, SealError};
 use window::Window;
@@ -26,8 +27,8 @@ const FULL_KEYS: usize = 4;
 /// An authentic datagram that has not been seen before.
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
-pub struct Opened {
-    pub payload: Vec<u8>,
+pub struct Opened<Payload = Vec<u8>> {
+    pub payload: Payload,
     /// Who claims to have sent it. Any member can claim any ID.
     pub sender: SenderId,
     /// Rises by one with each datagram that the sender seals, so a gap shows a loss.
@@ -159,6 +160,17 @@ impl KeyChain {
     }
 
     pub fn seal(&mut self, payload: &[u8], now: Instant) -> Result<Vec<u8>, SealError> {
+        let mut datagram = vec![0; payload.len().min(MAX_PAYLOAD_BYTES) + OVERHEAD_BYTES];
+        self.seal_into(payload, &mut datagram, now)?;
+        Ok(datagram)
+    }
+
+    pub fn seal_into(
+        &mut self,
+        payload: &[u8],
+        room: &mut [u8],
+        now: Instant,
+    ) -> Result<usize, SealError> {
         self.prune(now);
         // With no active key, as just after joining, the oldest is the likeliest to have reached all.
         let active = self.held.partition_point(|held| held.active_at <= now);
@@ -174,17 +186,38 @@ impl KeyChain {
         };
         let cipher = (held.ciphers.entry(self.sender))
             .or_insert_with(|| SenderKey::derive(&held.key.secret, self.sender));
-        let datagram = cipher
-            .seal(header, payload)
-            .map_err(|_| SealError::TooLong(payload.len()))?;
+        if payload.len() > MAX_PAYLOAD_BYTES {
+            return Err(SealError::TooLong(payload.len()));
+        }
+        let bytes = payload.len() + OVERHEAD_BYTES;
+        let datagram = room.get_mut(..bytes).ok_or(SealError::NoRoom)?;
+        cipher.seal_into(header, payload, datagram);
         self.next_sequence = self
             .next_sequence
             .checked_add(1)
             .expect("2^64 datagrams take centuries");
-        Ok(datagram)
+        Ok(bytes)
     }
 
     pub fn open(&mut self, datagram: &[u8], now: Instant) -> Result<Opened, OpenError> {
+        let bytes = datagram.len().saturating_sub(OVERHEAD_BYTES);
+        let mut payload = vec![0; bytes.min(MAX_PAYLOAD_BYTES)];
+        let opened = self.open_into(datagram, &mut payload, now)?;
+        Ok(Opened {
+            sender: opened.sender,
+            sequence: opened.sequence,
+            epoch: opened.epoch,
+            is_own: opened.is_own,
+            payload,
+        })
+    }
+
+    pub fn open_into<'a>(
+        &mut self,
+        datagram: &[u8],
+        room: &'a mut [u8],
+        now: Instant,
+    ) -> Result<Opened<&'a [u8]>, OpenError> {
         let Header {
             group,
             epoch,
@@ -207,19 +240,30 @@ impl KeyChain {
             Some(cipher) => cipher,
             None => derived.insert(SenderKey::derive(&held.key.secret, sender)),
         };
-        let payload = cipher.open(datagram).ok_or(OpenError::Forged)?;
+        let payload = room.get_mut(..datagram.len() - OVERHEAD_BYTES);
+        let payload = payload.ok_or(OpenError::NoRoom)?;
+        cipher
+            .open_into(datagram, payload)
+            .ok_or(OpenError::Forged)?;
 
         // Nothing is stored above this line, so a forgery leaves no trace.
-        if !held.windows.contains_key(&sender) {
-            if held.windows.len() >= self.max_senders
-                || self.windows >= self.max_senders.saturating_mul(FULL_KEYS)
+        let senders = held.windows.len();
+        let window = match held.windows.get_mut(&sender) {
+            Some(window) => window,
+            None if senders >= self.max_senders
+                || self.windows >= self.max_senders.saturating_mul(FULL_KEYS) =>
             {
                 return Err(OpenError::TooManySenders);
             }
-            self.windows += 1;
+            None => {
+                self.windows += 1;
+                held.windows.entry(sender).or_default()
+            }
+        };
+        if let Some(cipher) = derived {
+            held.ciphers.insert(sender, cipher);
         }
-        held.ciphers.extend(derived.map(|cipher| (sender, cipher)));
-        if !held.windows.entry(sender).or_default().admit(sequence) {
+        if !window.admit(sequence) {
             return Err(OpenError::Replayed);
         }
         let is_own = sender == self.sender || sender == self.previous_sender;

@@ -5,7 +5,6 @@ use std::time::Duration;
 
 use rekey_crypto::{GroupKey, Salt, Secret};
 use rekey_wire::Timing;
-use rekey_wire::sealed::MAX_PAYLOAD_BYTES;
 
 use super::*;
 use crate::Via;

@@ -10,8 +10,8 @@ use rekey_wire::catch_up::{self, Query};
 use rekey_wire::enrol::{LENGTH_BYTES, Protocol, Reply, Request};
 use rekey_wire::sealed::{Header, SenderKey};
 use rekey_wire::{
-    Credential, GroupName, Head, Heartbeat, Items, Layout, MemberName, Packet, Signer, Standing,
-    read_epoch, repair,
+    Claims, Credential, GroupName, Head, Heartbeat, Invitation, Items, Layout, MemberName, Packet,
+    Signer, Standing, read_epoch, repair,
 };
 
 use super::model::{GROUP, Gateway, SENDER, SIGNING_SEED};
@@ -166,9 +166,36 @@ pub fn name(input: &[u8]) {
 pub fn credential(input: &[u8]) {
     match Credential::parse(input) {
         Ok(credential) => {
+            credential.renewal_lifetime();
             let text = credential.to_text();
             assert_eq!(Credential::parse(text.as_bytes()).unwrap().to_text(), text);
         }
         Err(error) => assert_eq!(error.to_string().lines().count(), 1, "{error}"),
+    }
+}
+
+pub fn invitation(input: &[u8]) {
+    match Invitation::parse(input) {
+        Ok(invitation) => {
+            let text = invitation.to_text();
+            assert_eq!(Invitation::parse(text.as_bytes()).unwrap().to_text(), text);
+            assert!(Credential::parse(input).is_err());
+        }
+        Err(error) => assert_eq!(error.to_string().lines().count(), 1, "{error}"),
+    }
+}
+
+/// The messages, and the certificates that they are about.
+pub fn exchange(input: &[u8]) {
+    if let Ok(request) = rekey_wire::exchange::Request::decode(input) {
+        assert_eq!(&request.encode()[LENGTH_BYTES..], input);
+        request.verify(b"a certificate");
+    }
+    if let Ok(reply) = rekey_wire::exchange::Reply::decode(input) {
+        assert_eq!(&reply.encode()[LENGTH_BYTES..], input);
+    }
+    if let Some(claims) = Claims::of(input) {
+        assert!(claims.shares_origin_with(&claims));
+        claims.renewal_lifetime();
     }
 }

@@ -10,6 +10,7 @@ pub mod catch_up;
 mod codec;
 mod credential;
 pub mod enrol;
+pub mod exchange;
 mod head;
 mod items;
 mod layout;
@@ -26,7 +27,9 @@ mod striping;
 pub mod tagged;
 
 pub use codec::WireError;
-pub use credential::{Credential, CredentialError, CredentialParts, ENROL_ALPN};
+pub use credential::{
+    Claims, Credential, CredentialError, CredentialParts, ENROL_ALPN, Invitation,
+};
 pub use enrol::{Refusal, Timing, Welcome};
 pub use head::{EpochInfo, Head, Heartbeat};
 pub use items::{Items, Link};

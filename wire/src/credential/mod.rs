@@ -9,18 +9,24 @@
 //! private_key = '''PEM'''
 //! ```
 
+mod claims;
 mod document;
 mod fields;
+mod invitation;
 
 use std::fmt;
 use std::io::Read;
 use std::sync::Arc;
+use std::time::{Duration, SystemTime};
 
 use rustls::crypto::aws_lc_rs::default_provider;
 use rustls::pki_types::{CertificateDer, ServerName};
 use rustls::sign::{CertifiedKey, SingleCertAndKey};
 use rustls::{ClientConfig, RootCertStore};
 use zeroize::Zeroizing;
+
+pub use self::claims::Claims;
+pub use self::invitation::Invitation;
 
 /// The ALPN protocol name of the first enrolment protocol.
 pub const ENROL_ALPN: &[u8] = b"rekeyd-enrol/1";
@@ -93,28 +99,50 @@ impl Credential {
 
     /// Parses a file's contents: UTF-8 or UTF-16, with any line endings.
     pub fn parse(bytes: &[u8]) -> Result<Self, CredentialError> {
-        if bytes.len() > Self::MAX_BYTES {
-            return Err(CredentialError::new(format!(
-                "the file is larger than {} bytes, the limit for a credential",
-                Self::MAX_BYTES
-            )));
-        }
-        document::parse(bytes)
+        document::parse(bytes, None)
     }
 
     /// Reads and parses a file, taking in no more than the size limit.
     pub fn read(file: impl Read) -> Result<Self, CredentialError> {
-        // A buffer that grew would leave copies of the key in freed memory.
-        let mut bytes = Zeroizing::new(Vec::with_capacity(Self::MAX_BYTES + 64));
-        file.take(Self::MAX_BYTES as u64 + 1)
-            .read_to_end(&mut bytes)
-            .map_err(|cause| CredentialError::new(cause.to_string()))?;
-        Self::parse(&bytes)
+        Self::parse(&document::read(file)?)
+    }
+
+    /// Joins the file that was issued for a certificate request with the request's private key, in PEM.
+    pub fn read_with_key(file: impl Read, key: impl Read) -> Result<Self, CredentialError> {
+        document::parse(&document::read(file)?, Some(&document::read(key)?))
     }
 
     /// The contents of the file, private key included.
     pub fn to_text(&self) -> Zeroizing<String> {
-        document::write(self)
+        document::write(
+            self,
+            "# A rekeyd credential. It holds a private key: keep it secret.\n",
+        )
+    }
+
+    /// When the certificate runs out, unless its dates cannot be read.
+    pub fn expires(&self) -> Option<SystemTime> {
+        Some(self.claims()?.expires)
+    }
+
+    /// The lifetime that each renewal has, if the credential was issued as renewable.
+    pub fn renewal_lifetime(&self) -> Option<Duration> {
+        self.claims()?.renewal_lifetime()
+    }
+
+    #[doc(hidden)]
+    pub fn claims(&self) -> Option<Claims> {
+        Claims::of(&self.certificates()[0])
+    }
+
+    fn parts<'a>(&'a self, server_name: &'a str) -> CredentialParts<'a> {
+        CredentialParts {
+            gateways: &self.gateways,
+            server_name,
+            trust_anchor: &self.trust_anchor_pem,
+            certificate: &self.certificate_pem,
+            private_key: &self.private_key_pem,
+        }
     }
 
     /// The gateways' addresses, each `host:port`. There is at least one.
@@ -148,6 +176,15 @@ impl Credential {
         config.alpn_protocols = vec![alpn.to_vec()];
         config.resumption = rustls::client::Resumption::disabled();
         config
+    }
+}
+
+impl CredentialParts<'_> {
+    /// The file for a holder who has the private key already. The parts must be a gateway's own.
+    pub fn to_text_without_key(self) -> String {
+        "# A rekeyd credential without its private key. `rekey-member accept --key` adds that.\n"
+            .to_owned()
+            + &document::write_public(self)
     }
 }
 

@@ -323,7 +323,7 @@ impl From<WireError> for Refusal {
     }
 }
 
-fn frame(kind: u8, tagged: &[u8], write_fields: impl FnOnce(&mut Vec<u8>)) -> Vec<u8> {
+pub(crate) fn frame(kind: u8, tagged: &[u8], write_fields: impl FnOnce(&mut Vec<u8>)) -> Vec<u8> {
     // Never grown, so no copy of a key is left in freed memory.
     let mut out = Vec::with_capacity(LENGTH_BYTES + MAX_BODY_BYTES + tagged.len());
     out.extend_from_slice(&[0, 0, 0, 0, VERSION, kind]);
@@ -334,7 +334,7 @@ fn frame(kind: u8, tagged: &[u8], write_fields: impl FnOnce(&mut Vec<u8>)) -> Ve
     out
 }
 
-fn open_body(body: &[u8]) -> Result<(u8, Reader<'_>), WireError> {
+pub(crate) fn open_body(body: &[u8]) -> Result<(u8, Reader<'_>), WireError> {
     let mut reader = Reader(body);
     match reader.u8()? {
         VERSION => Ok((reader.u8()?, reader)),

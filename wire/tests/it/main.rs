@@ -3,6 +3,7 @@
 mod catch_up;
 mod credential;
 mod enrol;
+mod exchange;
 #[path = "../../../fuzz/checks/wire.rs"]
 mod fuzz_checks;
 mod lanes;
@@ -20,6 +21,8 @@ fn fuzz_seeds_break_nothing() {
     seeds::replay("credential", fuzz_checks::credential);
     seeds::replay("datagram", fuzz_checks::datagram);
     seeds::replay("enrolment", fuzz_checks::enrolment);
+    seeds::replay("exchange", fuzz_checks::exchange);
+    seeds::replay("invitation", fuzz_checks::invitation);
     seeds::replay("name", fuzz_checks::name);
     seeds::replay("sealed", fuzz_checks::sealed);
 }

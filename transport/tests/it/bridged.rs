@@ -167,3 +167,26 @@ fn auto_passes_over_xdp_in_copy_mode() {
         assert_eq!(name(Transport::Xdp), "xdp (copy)");
     }
 }
+
+#[test]
+fn xdp_asks_for_need_wakeup_in_both_modes() {
+    if !can_run(&["ethtool", "strace"]) {
+        return;
+    }
+    // No driver here has zero-copy, so the test reads what another test asks of the kernel.
+    let traced = std::process::Command::new("strace")
+        .args(["--follow-forks", "--trace=bind"])
+        .arg(std::env::current_exe().unwrap())
+        .args(["--exact", "bridged::auto_passes_over_xdp_in_copy_mode"])
+        .output()
+        .unwrap();
+    let calls = String::from_utf8_lossy(&traced.stderr);
+    for mode in ["XDP_ZEROCOPY", "XDP_COPY"] {
+        let mut binds = calls.lines().filter(|call| call.contains(mode)).peekable();
+        assert!(binds.peek().is_some(), "no bind with {mode}:\n{calls}");
+        assert!(
+            binds.all(|call| call.contains("XDP_USE_NEED_WAKEUP")),
+            "{calls}"
+        );
+    }
+}

@@ -11,7 +11,7 @@ use xdp::nic::NicIndex;
 use xdp::slab::{HeapSlab, Slab};
 use xdp::socket::{SocketError, XdpSocket, XdpSocketBuilder};
 use xdp::umem::{FrameSize, UmemCfgBuilder};
-use xdp::{CompletionRing, FillRing, RingConfigBuilder, TxRing, Umem};
+use xdp::{CompletionRing, RingConfigBuilder, Umem, WakableFillRing, WakableTxRing};
 
 use super::frame::ETHERNET_BYTES;
 use super::unavailable;
@@ -27,6 +27,8 @@ const SMALL_FRAME_BYTES: usize = 2048 - 256;
 const LARGE_FRAME_BYTES: usize = 4096 - 256;
 /// Device queues to try, in case another AF_XDP socket has the first.
 const MAX_QUEUES: u32 = 16;
+/// [`Queue::kick`] wakes the driver instead, since it can tell the kernel's errors apart.
+const NO_WAKE_UP: bool = false;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Mode {
@@ -39,9 +41,9 @@ pub(crate) enum Mode {
 pub(super) struct Queue {
     /// Written, but not yet on the ring. Points into `memory`, so it is dropped first.
     staged: HeapSlab,
-    transmit: TxRing,
+    transmit: WakableTxRing,
     completion: CompletionRing,
-    _fill: FillRing,
+    _fill: WakableFillRing,
     socket: XdpSocket,
     memory: Umem,
     mode: Mode,
@@ -103,7 +105,8 @@ impl Queue {
     /// Sends the staged frames, and waits until no more than `most_in_flight` are unfinished.
     fn submit(&mut self, most_in_flight: usize) -> Result<(), Error> {
         // SAFETY: the frames are from `memory`, which is this socket's and outlives the ring.
-        self.in_flight += unsafe { self.transmit.send(&mut self.staged) };
+        let queued = unsafe { self.transmit.send(&mut self.staged, NO_WAKE_UP) };
+        self.in_flight += queued.expect("only a wake-up can fail");
         let mut stall = Stall::default();
         loop {
             match self.kick() {
@@ -176,10 +179,17 @@ impl Queue {
         let mut builder = XdpSocketBuilder::new()?;
         let mut memory = Umem::map(layout.build().expect("a valid layout"))
             .map_err(|cause| Failure(Step::Memory, cause))?;
+        // These ask for need-wakeup. Without it, a driver whose receive ring is larger than our
+        // fill ring polls for more frames without end.
         let (mut rings, mut flags) =
-            builder.build_rings(&memory, rings.build().expect("powers of two"))?;
+            builder.build_wakable_rings(&memory, rings.build().expect("powers of two"))?;
         // SAFETY: `memory` is this socket's, and outlives the ring.
-        unsafe { rings.fill_ring.enqueue(&mut memory, receive_frames) };
+        unsafe {
+            rings
+                .fill_ring
+                .enqueue(&mut memory, receive_frames, NO_WAKE_UP)
+        }
+        .expect("only a wake-up can fail");
         match mode {
             Mode::ZeroCopy => flags.force_zerocopy(),
             Mode::Copy => flags.force_copy(),

@@ -4,6 +4,7 @@ mod authority;
 mod crowd;
 mod dependencies;
 mod enrolment;
+mod key_file;
 mod library;
 mod machine;
 mod network;

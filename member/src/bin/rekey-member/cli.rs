@@ -54,6 +54,12 @@ pub struct Watch {
     /// Keep the exported key in this file: private, replaced atomically, removed on expiry or eviction
     #[arg(long, value_name = "FILE")]
     pub key_file: Option<PathBuf>,
+    /// The group that owns the key file, by name or number. This program's user must be in it
+    #[arg(long, value_name = "GROUP", requires = "key_file")]
+    pub key_file_group: Option<String>,
+    /// The key file's permissions, in octal [default: 600, or 640 with --key-file-group]
+    #[arg(long, value_name = "MODE", requires = "key_file", value_parser = file_mode)]
+    pub key_file_mode: Option<u32>,
     /// The label to export the key under. Each label gives an unrelated key
     #[arg(long, default_value = "default")]
     pub label: String,
@@ -116,4 +122,12 @@ pub enum Generated {
     Bash,
     Zsh,
     Fish,
+}
+
+fn file_mode(text: &str) -> Result<u32, &'static str> {
+    match u32::from_str_radix(text, 8) {
+        Ok(mode @ ..=0o777) if mode & 0o002 != 0 => Err("any user could then choose the key"),
+        Ok(mode @ ..=0o777) => Ok(mode),
+        _ => Err("give permissions in octal, such as 640"),
+    }
 }

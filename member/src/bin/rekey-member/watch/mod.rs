@@ -20,7 +20,7 @@ pub async fn run(arguments: Watch) -> Result<(), Failure> {
     let (credential, options) = prepare(&arguments.membership)?;
     let key_file = arguments.key_file.as_deref();
     let key_file = key_file
-        .map(|path| KeyFile::check(path, &arguments.membership.credential))
+        .map(|path| KeyFile::check(path, &arguments))
         .transpose()?;
     let listener = metrics::listen(arguments.metrics).await?;
     let group = arguments.membership.group.as_str();

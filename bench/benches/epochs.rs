@@ -1,8 +1,8 @@
 //! Whole epochs on a real engine, from the call to the last packet.
 
 use criterion::{BatchSize, Criterion, Throughput, criterion_group, criterion_main};
-use rekey_bench::compare::rig::Rig;
-use rekey_bench::compare::scaling::one_percent;
+use rekey_bench::measure::rig::Rig;
+use rekey_bench::measure::scaling::one_percent;
 use rekey_keytree::Scheme;
 
 fn epochs(criterion: &mut Criterion) {

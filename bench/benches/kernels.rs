@@ -6,7 +6,7 @@ use std::hint::black_box;
 use std::time::Duration;
 
 use criterion::{BenchmarkId, Criterion, Throughput, criterion_group, criterion_main};
-use rekey_bench::compare::kernels::{self, Contender};
+use rekey_bench::measure::kernels::{self, Contender};
 use rekey_crypto::{Kernel, Prf, Secret};
 
 const BATCHES: [usize; 4] = [1, 3, 16, 400];

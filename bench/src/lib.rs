@@ -1,4 +1,4 @@
 //! Benchmarks, cost tables and the collusion audit of rekeyd.
 
 #[doc(hidden)]
-pub mod compare;
+pub mod measure;

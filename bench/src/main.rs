@@ -3,7 +3,7 @@
 #![forbid(unsafe_code)]
 
 mod audit;
-mod comparison;
+mod compare;
 mod costs;
 mod figure;
 mod table;
@@ -12,7 +12,7 @@ use std::io::{self, Write};
 use std::process::ExitCode;
 
 use clap::{CommandFactory, Parser, Subcommand};
-use rekeyd::cli::generate::{Artefact, generate};
+use rekey_manpage::{Artefact, generate};
 
 /// Cost tables, the collusion audit and benchmarks of rekeyd.
 #[derive(Parser)]
@@ -29,7 +29,7 @@ enum Command {
     /// Find the epochs whose key non-members can compute together
     Audit(audit::Args),
     /// Time kernels, transports and whole epochs, beside libraries and their own floor
-    Compare(comparison::Args),
+    Compare(compare::Args),
     /// Print the man page or a shell's completions
     #[command(hide = true)]
     Generate { artefact: Artefact },
@@ -50,7 +50,7 @@ fn main() -> ExitCode {
     let report = match Cli::parse().command {
         Command::Costs(args) => costs::run(&args),
         Command::Audit(args) => audit::run(&args),
-        Command::Compare(args) => comparison::run(&args),
+        Command::Compare(args) => compare::run(&args),
         Command::Generate { artefact } => generated(artefact),
     };
     let Err(failure) = report.and_then(|text| print(&text)) else {

@@ -1,6 +1,6 @@
 //! What must hold for any file given to `rekeyctl member import`. `cargo test` runs this too.
 
-use super::import::{Layout, parse};
+use rekey_import::{Layout, parse};
 
 /// A file gives at least one name, or a one-line error with a line number that it can have.
 pub fn member_list(input: &[u8]) {

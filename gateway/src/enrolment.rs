@@ -8,6 +8,9 @@ use std::time::{Duration, Instant};
 use prometheus::{
     Histogram, HistogramOpts, IntCounterVec, IntGauge, Registry, exponential_buckets,
 };
+use rekey_serve::Throttle;
+use rekey_serve::admission::{ConnectionLimiter, LimiterMetrics, Permit, Stage};
+use rekey_serve::{self as serve, Stop, counters, registered};
 use rekey_wire::Refusal;
 use rekey_wire::enrol::{self, Action, Reply, Request};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
@@ -15,12 +18,9 @@ use tokio::net::{TcpListener, TcpStream};
 use tokio::time::timeout;
 use tokio_rustls::server::TlsStream;
 
+use crate::handshake::{self, Rejected};
 use crate::operations::Operations;
 use crate::pki::Holder;
-use crate::serve::lobby::{Lobby, LobbyMetrics, Place, Stage};
-use crate::serve::throttle::Throttle;
-use crate::serve::tls::{self, Rejected};
-use crate::serve::{self, Stop, counters, registered};
 
 const REFUSALS: [(Refusal, &str); 10] = [
     (Refusal::NoSuchGroup, "no_such_group"),
@@ -38,7 +38,7 @@ const REFUSALS: [(Refusal, &str); 10] = [
 pub struct EnrolmentServer {
     operations: Arc<Operations>,
     timeout: Duration,
-    lobby: Lobby,
+    limiter: ConnectionLimiter,
     granted: IntCounterVec,
     refused: IntCounterVec,
     seconds: Histogram,
@@ -62,7 +62,7 @@ impl EnrolmentServer {
         let reasons: Vec<_> = REFUSALS
             .iter()
             .map(|(_, label)| *label)
-            .chain(tls::REASONS)
+            .chain(handshake::REASONS)
             .collect();
         let refused = counters(
             registry,
@@ -82,7 +82,7 @@ impl EnrolmentServer {
             "rekeyd_enrolment_connections",
             "Enrolment connections that are open",
         );
-        let metrics = LobbyMetrics {
+        let metrics = LimiterMetrics {
             open: registered(registry, open.map_err(io::Error::other)?)?,
             crowded_out: refused.with_label_values(&["crowded_out"]),
         };
@@ -96,7 +96,7 @@ impl EnrolmentServer {
         Ok(Arc::new(Self {
             operations,
             timeout,
-            lobby: Lobby::new(max_connections, Some(metrics)),
+            limiter: ConnectionLimiter::new(max_connections, Some(metrics)),
             granted,
             refused,
             seconds: registered(registry, seconds.map_err(io::Error::other)?)?,
@@ -105,9 +105,9 @@ impl EnrolmentServer {
     }
 
     pub async fn run(self: Arc<Self>, listener: TcpListener, stop: Stop) {
-        let lobby = self.lobby.clone();
-        serve::accept(listener, lobby, stop, |stream, peer, place, stop| {
-            self.clone().serve(stream, peer, place, stop)
+        let limiter = self.limiter.clone();
+        serve::accept(listener, limiter, stop, |stream, peer, permit, stop| {
+            self.clone().serve(stream, peer, permit, stop)
         })
         .await;
     }
@@ -116,12 +116,12 @@ impl EnrolmentServer {
         self: Arc<Self>,
         stream: TcpStream,
         peer: SocketAddr,
-        mut place: Place,
+        mut permit: Permit,
         mut stop: Stop,
     ) {
         let began = Instant::now();
         let heard = tokio::select! {
-            heard = timeout(self.timeout, self.hear(stream, &mut place)) => heard,
+            heard = timeout(self.timeout, self.hear(stream, &mut permit)) => heard,
             () = stop.requested() => return,
         };
         let Asked {
@@ -132,7 +132,7 @@ impl EnrolmentServer {
             Ok(asked) => asked,
             Err(rejected) => return self.note_rejection(peer, &rejected),
         };
-        place.reach(Stage::Served);
+        permit.reach(Stage::Served);
         let reply = self.decide(peer, holder, request).await;
         if !matches!(reply, Reply::Refused(_)) {
             self.seconds.observe(began.elapsed().as_secs_f64());
@@ -144,14 +144,14 @@ impl EnrolmentServer {
         if matches!(timeout(self.timeout, deliver).await, Ok(Ok(())))
             && matches!(reply, Reply::Refused(_))
         {
-            place.reach(Stage::Silent);
-            tls::linger(stream.into_inner().0).await;
+            permit.reach(Stage::Silent);
+            handshake::linger(stream.into_inner().0).await;
         }
     }
 
-    async fn hear(&self, stream: TcpStream, place: &mut Place) -> Result<Asked, Rejected> {
+    async fn hear(&self, stream: TcpStream, permit: &mut Permit) -> Result<Asked, Rejected> {
         let config = self.operations.pki().enrolment_tls.clone();
-        let (mut stream, holder) = tls::handshake(stream, config, place).await?;
+        let (mut stream, holder) = handshake::accept(stream, config, permit).await?;
         let mut length = [0; enrol::LENGTH_BYTES];
         stream.read_exact(&mut length).await?;
         let request = match enrol::body_len(length) {

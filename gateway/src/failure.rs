@@ -4,8 +4,8 @@ use std::fmt::Display;
 use std::io::Write;
 use std::process::ExitCode;
 
-use crate::store::backup::BackupError;
-use crate::text::one_line;
+use rekey_store::backup::BackupError;
+use rekey_text::one_line;
 
 #[derive(Debug, thiserror::Error)]
 pub enum Failure {

@@ -1,36 +1,11 @@
-//! Reading files of bounded size, and writing private ones that appear whole or not at all.
+//! Writing private files that appear whole or not at all.
 
 use std::fs::File;
-use std::io::{self, Read, Write};
+use std::io::{self, Write};
 use std::path::{Path, PathBuf};
 
+use rekey_text::files::folder_of;
 use tempfile::NamedTempFile;
-
-/// Reads a file of at most `limit` bytes.
-pub fn read(path: &Path, limit: u64) -> io::Result<Vec<u8>> {
-    let file = File::open(path)?;
-    // Sized at once, so that growing leaves no copy of a key in freed memory.
-    let size = file.metadata()?.len().min(limit) as usize;
-    read_into(Vec::with_capacity(size + 64), file, limit)
-}
-
-pub fn read_into(mut bytes: Vec<u8>, source: impl Read, limit: u64) -> io::Result<Vec<u8>> {
-    source.take(limit + 1).read_to_end(&mut bytes)?;
-    if bytes.len() as u64 > limit {
-        return Err(io::Error::other(format!(
-            "it is larger than the limit of {} MiB",
-            limit >> 20
-        )));
-    }
-    Ok(bytes)
-}
-
-/// The folder that holds `path`.
-pub fn folder_of(path: &Path) -> &Path {
-    path.parent()
-        .filter(|parent| !parent.as_os_str().is_empty())
-        .unwrap_or(Path::new("."))
-}
 
 /// A file with mode 0600 that takes its name when finished, and never replaces another.
 pub struct NewFile {

@@ -6,6 +6,7 @@ use std::os::unix::fs::DirBuilderExt;
 use std::path::{Path, PathBuf};
 
 use rekey_crypto::Secret;
+use rekey_store::{Embedded, MasterKey};
 use rekey_transport::Interface;
 use zeroize::Zeroizing;
 
@@ -13,7 +14,6 @@ use crate::config::{Config, ENROLMENT_PORT, TEMPLATE, address};
 use crate::failure::Failure;
 use crate::files::NewFile;
 use crate::pki::Authority;
-use crate::store::{Embedded, MasterKey};
 
 /// Settings that differ from the template's.
 #[derive(Debug, Default)]

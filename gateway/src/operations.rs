@@ -7,29 +7,30 @@ use std::io::Write;
 use std::sync::{Arc, PoisonError, RwLock};
 use std::time::{Duration, Instant, SystemTime};
 
+use rekey_admin::{Group, Role, Status};
+use rekey_cluster::{Cluster, ClusterError};
+use rekey_engine::{Applied, Changes, Engine, EngineError, Identity, Names};
 use rekey_keytree::Scheme;
+use rekey_store::Reader;
+use rekey_store::backup::BackupError;
 use rekey_wire::{Credential, GroupName, MemberName, Refusal, enrol};
 
-use crate::admin::{Group, Status};
-use crate::cluster::{Cluster, ClusterError};
-use crate::engine::{Applied, Changes, Engine, EngineError, Identity, Names};
-use crate::pki::{Holder, IssueError, Pki, Role, unix_ms};
-use crate::store::Reader;
-use crate::store::backup::BackupError;
+use crate::answers;
+use crate::pki::{Holder, IssueError, Pki, unix_ms};
 
 /// How long issuing waits for the clock to pass a revocation.
 const CLOCK_PATIENCE: Duration = Duration::from_secs(2);
 
 pub struct Operations {
     engine: Engine,
-    home: Home,
+    storage: Storage,
     pki: RwLock<Arc<Pki>>,
     interface: String,
     started: Instant,
 }
 
 /// Where the groups are kept.
-pub enum Home {
+pub enum Storage {
     Embedded(Reader),
     Cluster(Cluster),
 }
@@ -37,9 +38,9 @@ pub enum Home {
 /// Makes a call of the cluster if there is one, and otherwise the same call of the engine.
 macro_rules! call {
     ($operations:ident.$method:ident($($argument:expr),*)) => {
-        match &$operations.home {
-            Home::Embedded(_) => $operations.engine.$method($($argument),*).await,
-            Home::Cluster(cluster) => cluster.$method($($argument),*).await,
+        match &$operations.storage {
+            Storage::Embedded(_) => $operations.engine.$method($($argument),*).await,
+            Storage::Cluster(cluster) => cluster.$method($($argument),*).await,
         }
     };
 }
@@ -59,10 +60,10 @@ pub enum OperationError {
 type Result<T> = std::result::Result<T, OperationError>;
 
 impl Operations {
-    pub fn new(engine: Engine, home: Home, pki: Pki, interface: String) -> Self {
+    pub fn new(engine: Engine, storage: Storage, pki: Pki, interface: String) -> Self {
         Self {
             engine,
-            home,
+            storage,
             pki: RwLock::new(Arc::new(pki)),
             interface,
             started: Instant::now(),
@@ -78,16 +79,16 @@ impl Operations {
 
     /// New connections and credentials use it.
     pub fn replace_pki(&self, pki: Pki) {
-        if let Home::Cluster(cluster) = &self.home {
+        if let Storage::Cluster(cluster) = &self.storage {
             cluster.set_addresses(pki.addresses.clone());
         }
         *self.pki.write().unwrap_or_else(PoisonError::into_inner) = Arc::new(pki);
     }
 
     pub fn cluster(&self) -> std::result::Result<&Cluster, ClusterError> {
-        match &self.home {
-            Home::Embedded(_) => Err(ClusterError::NotClustered),
-            Home::Cluster(cluster) => Ok(cluster),
+        match &self.storage {
+            Storage::Embedded(_) => Err(ClusterError::NotClustered),
+            Storage::Cluster(cluster) => Ok(cluster),
         }
     }
 
@@ -100,7 +101,7 @@ impl Operations {
     }
 
     pub async fn authorise_admin(&self, holder: &Holder) -> Result<()> {
-        if let Home::Cluster(cluster) = &self.home {
+        if let Storage::Cluster(cluster) = &self.storage {
             cluster.require_lease().await?;
         }
         if !self.pki().grants(holder, Role::Admin) {
@@ -120,13 +121,13 @@ impl Operations {
 
     pub async fn status(&self) -> Result<Status> {
         let engine = call!(self.status())?;
-        let mut status = Status::new(
+        let mut status = answers::status(
             &engine,
             &self.pki(),
             &self.interface,
             self.started.elapsed(),
         );
-        if let Home::Cluster(_) = self.home {
+        if let Storage::Cluster(_) = self.storage {
             // It covers every gateway's troubles, and not only those with the store.
             status.problem = engine.store_error;
         }
@@ -134,19 +135,24 @@ impl Operations {
     }
 
     pub async fn groups(&self) -> Result<Vec<Group>> {
-        Ok(call!(self.list())?.into_iter().map(Group::from).collect())
+        Ok(call!(self.list())?
+            .into_iter()
+            .map(answers::group)
+            .collect())
     }
 
     pub async fn create_group(&self, name: GroupName, scheme: Scheme, open: bool) -> Result<Group> {
-        Ok(call!(self.create_group(name, scheme, open))?.into())
+        Ok(answers::group(call!(
+            self.create_group(name, scheme, open)
+        )?))
     }
 
     pub async fn group(&self, name: GroupName) -> Result<Group> {
-        Ok(call!(self.show(name))?.into())
+        Ok(answers::group(call!(self.show(name))?))
     }
 
     pub async fn rotate(&self, name: GroupName) -> Result<Group> {
-        Ok(call!(self.rotate(name))?.into())
+        Ok(answers::group(call!(self.rotate(name))?))
     }
 
     pub async fn delete_group(&self, name: GroupName) -> Result<()> {
@@ -170,9 +176,9 @@ impl Operations {
         lifetime: Option<Duration>,
     ) -> Result<(Credential, SystemTime)> {
         const TICK: Duration = Duration::from_millis(1);
-        let addresses = match &self.home {
-            Home::Embedded(_) => self.pki().addresses.clone(),
-            Home::Cluster(cluster) => cluster.addresses().await?,
+        let addresses = match &self.storage {
+            Storage::Embedded(_) => self.pki().addresses.clone(),
+            Storage::Cluster(cluster) => cluster.addresses().await?,
         };
         let began = Instant::now();
         let mut who = Identity {
@@ -197,9 +203,9 @@ impl Operations {
 
     /// Blocks until the whole backup has been written.
     pub fn back_up(&self, out: &mut dyn Write) -> std::result::Result<(), BackupError> {
-        match &self.home {
-            Home::Embedded(store) => store.back_up(out),
-            Home::Cluster(cluster) => cluster.back_up(out),
+        match &self.storage {
+            Storage::Embedded(store) => store.back_up(out),
+            Storage::Cluster(cluster) => cluster.back_up(out),
         }
     }
 

@@ -32,4 +32,4 @@ pub use record::{Marks, Record, RecordRef, Records, purpose};
 pub use scheme::{Scheme, SchemeError};
 pub use shape::{Batch, Change, Shape, Touch};
 pub use subtree::{BadSnapshot, Workbench};
-pub use tree::{Crown, Stripe, Top, Tree};
+pub use tree::{Stripe, Top, Tree, UnitRoot};

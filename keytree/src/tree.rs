@@ -43,7 +43,7 @@ pub struct Top {
 }
 
 /// What an epoch did to one unit's root, on its way from a stripe to the top.
-pub struct Crown {
+pub struct UnitRoot {
     unit: u32,
     /// `None` once the unit is empty.
     root: Option<Root>,
@@ -82,11 +82,18 @@ impl Tree {
         bench: &mut Workbench,
         mut records: Option<&mut Records>,
     ) -> Option<Secret> {
-        let mut crowns = Vec::new();
+        let mut unit_roots = Vec::new();
         for stripe in &mut self.stripes {
-            stripe.apply(batch, executor, bench, records.as_deref_mut(), &mut crowns);
+            stripe.apply(
+                batch,
+                executor,
+                bench,
+                records.as_deref_mut(),
+                &mut unit_roots,
+            );
         }
-        self.top.apply(batch, &mut crowns, executor, bench, records)
+        self.top
+            .apply(batch, &mut unit_roots, executor, bench, records)
     }
 
     pub fn height(&self) -> u8 {
@@ -205,14 +212,14 @@ impl Stripe {
         changes * (usize::from(height) / 2 + 1) + usize::from(resized) + reblinded
     }
 
-    /// Rekeys this stripe's units. Appends their records, in order of slot, and their crowns.
+    /// Rekeys this stripe's units. Appends their records, in order of slot, and their unit roots.
     pub fn apply(
         &mut self,
         batch: &Batch,
         executor: &mut dyn Executor,
         bench: &mut Workbench,
         records: Option<&mut Records>,
-        crowns: &mut Vec<Crown>,
+        unit_roots: &mut Vec<UnitRoot>,
     ) {
         let mut run = Run {
             executor,
@@ -235,7 +242,7 @@ impl Stripe {
             // the unit's new root even if nothing else changes here.
             let untouched = batch.changes.first().is_none_or(|c| c.slot.0 >> shift != 0);
             if shrinks && untouched && scheme == Scheme::LkhClassic {
-                crowns.push(Crown {
+                unit_roots.push(UnitRoot {
                     unit: 0,
                     root: first.keys.rekey(std::iter::empty(), None, &mut run),
                     reblinded: false,
@@ -265,7 +272,7 @@ impl Stripe {
             if root.is_none() {
                 self.units.remove(&number);
             }
-            crowns.push(Crown {
+            unit_roots.push(UnitRoot {
                 unit: number,
                 root,
                 reblinded: false,
@@ -277,7 +284,7 @@ impl Stripe {
                 .range_mut(half.span().start() >> shift..=half.span().end() >> shift);
             for (&number, unit) in inside.filter(|(_, unit)| unit.epoch < batch.epoch) {
                 let root = unit.keys.rekey(std::iter::empty(), Some(half), &mut run);
-                crowns.push(Crown {
+                unit_roots.push(UnitRoot {
                     unit: number,
                     root,
                     reblinded: true,
@@ -327,12 +334,12 @@ fn leaf_change(change: &Change, unit_height: u8) -> LeafChange<'static> {
 }
 
 impl Top {
-    /// Finishes an epoch from the crowns of all stripes, which it takes. Returns the root secret,
+    /// Finishes an epoch from the unit roots of all stripes, which it takes. Returns the root secret,
     /// unless the group is empty.
     pub fn apply(
         &mut self,
         batch: &Batch,
-        crowns: &mut Vec<Crown>,
+        unit_roots: &mut Vec<UnitRoot>,
         executor: &mut dyn Executor,
         bench: &mut Workbench,
         records: Option<&mut Records>,
@@ -340,20 +347,20 @@ impl Top {
         let height = batch.height.saturating_sub(self.geometry.unit_height());
         self.height = batch.height;
         self.keys.resize(height);
-        crowns.retain(|crown| crown.unit >> height == 0);
-        crowns.sort_unstable_by_key(|crown| crown.unit);
-        let leaves = crowns
+        unit_roots.retain(|unit_root| unit_root.unit >> height == 0);
+        unit_roots.sort_unstable_by_key(|unit_root| unit_root.unit);
+        let leaves = unit_roots
             .iter()
-            .filter(|crown| !crown.reblinded)
-            .map(|crown| LeafChange {
-                index: crown.unit,
-                leaf: if crown.root.is_some() {
+            .filter(|unit_root| !unit_root.reblinded)
+            .map(|unit_root| LeafChange {
+                index: unit_root.unit,
+                leaf: if unit_root.root.is_some() {
                     Leaf::Given
                 } else {
                     Leaf::Vacated
                 },
-                joined: crown.root.as_ref().is_some_and(|root| root.joined),
-                given: crown.root.as_ref(),
+                joined: unit_root.root.as_ref().is_some_and(|root| root.joined),
+                given: unit_root.root.as_ref(),
             });
         let root = self.keys.rekey(
             leaves,
@@ -365,9 +372,9 @@ impl Top {
             },
         );
         // Only now: the half was sent its wraps under the secret it had before it re-blinded.
-        for crown in crowns.drain(..).filter(|crown| crown.reblinded) {
-            if let Some(secret) = crown.root.and_then(|root| root.upward) {
-                self.keys.set_leaf_key(crown.unit, &secret);
+        for unit_root in unit_roots.drain(..).filter(|unit_root| unit_root.reblinded) {
+            if let Some(secret) = unit_root.root.and_then(|root| root.upward) {
+                self.keys.set_leaf_key(unit_root.unit, &secret);
             }
         }
         if self.scheme.is_oft() {

@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 use futures_util::future::BoxFuture;
 use futures_util::stream::FuturesUnordered;
 use futures_util::{FutureExt, StreamExt};
-use rekeyd::engine::Changes;
+use rekey_engine::Changes;
 use tokio::time::sleep_until;
 
 use crate::cli::Rate;

@@ -8,10 +8,10 @@ use std::str::FromStr;
 
 use clap::{Args, Parser, Subcommand, ValueEnum};
 use rekey_crypto::Kernel;
+use rekey_engine::Changes;
 use rekey_keytree::{Scheme, SchemeError};
+use rekey_manpage::Artefact;
 use rekey_transport::Transport;
-use rekeyd::cli::generate::Artefact;
-use rekeyd::engine::Changes;
 
 pub const MAX_RATE: u64 = 1_000_000_000;
 

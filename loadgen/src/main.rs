@@ -22,19 +22,18 @@ use std::io::{self, Write};
 use std::process::ExitCode;
 
 use clap::{CommandFactory, Parser};
-use prometheus::Registry;
-use rekeyd::MetricsServer;
-use rekeyd::cli::generate::generate;
-use tokio::signal::unix::{SignalKind, signal};
-
 use cli::{Cli, Command, Rate};
 use failure::{Failure, failed, usage};
 use gateway::Gateway;
 use metrics::Metrics;
 use plan::Plan;
+use prometheus::Registry;
+use rekey_manpage::generate;
+use rekey_serve::MetricsServer;
 use report::Report;
 use report::page::Page;
 use session::Session;
+use tokio::signal::unix::{SignalKind, signal};
 
 fn main() -> ExitCode {
     let outcome = match Cli::try_parse() {

@@ -10,8 +10,9 @@ mod tables;
 
 use std::path::PathBuf;
 
-use crate::Failure;
 use count::Costs;
+
+use crate::Failure;
 
 #[derive(clap::Args)]
 pub struct Args {

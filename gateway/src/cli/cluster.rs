@@ -2,11 +2,12 @@
 
 use std::io::{self, Write};
 
+use rekey_admin::{Client, ClusterStatus};
+use rekey_text::one_line;
+
 use super::output::Output;
 use super::rekeyctl_args::ClusterCommand;
-use crate::admin::{Client, ClusterStatus};
 use crate::failure::Failure;
-use crate::text::one_line;
 
 /// Each command ends by showing the cluster as it is then.
 pub async fn run(command: &ClusterCommand, client: &Client, output: Output) -> Result<(), Failure> {

@@ -3,11 +3,11 @@
 use std::collections::BTreeMap;
 use std::io::{self, BufWriter, Write};
 
+use rekey_admin::{Group, Outcome, Sent, Status};
+use rekey_text::one_line;
 use serde::Serialize;
 
-use crate::admin::{Group, Outcome, Sent, Status};
 use crate::failure::Failure;
-use crate::text::one_line;
 
 /// A reader that has seen enough, such as `head`, is no failure.
 pub fn print(write: impl FnOnce(&mut dyn Write) -> io::Result<()>) -> Result<(), Failure> {
@@ -177,6 +177,7 @@ fn sent(
         wraps,
         packets,
         bytes,
+        ..
     }: &Sent,
 ) -> String {
     format!("{epochs} epochs, {changes} changes, {wraps} wraps, {packets} packets, {bytes} bytes")
@@ -193,5 +194,6 @@ fn words(outcome: Outcome) -> &'static str {
         Outcome::Evicted => "evicted",
         Outcome::NotAMember => "not a member",
         Outcome::GroupFull => "not added, since the group is full",
+        _ => "changed in a way that this rekeyctl does not know",
     }
 }

@@ -6,17 +6,18 @@ use std::path::Path;
 use std::time::Duration;
 
 use clap::CommandFactory;
+use rekey_admin::{Client, ClientError, MAX_NAMES, Outcome, Role};
+use rekey_import::{self as import, Layout};
+use rekey_manpage::generate;
+use rekey_store::backup::Target;
+use rekey_text::files;
 use rekey_wire::{Credential, GroupName, MemberName};
 use serde_json::json;
 
-use super::generate::generate;
 use super::output::{self, Fate, Output, Report, print};
 use super::rekeyctl_args::{Args, Command, CredentialCommand, GroupCommand, Import, MemberCommand};
-use crate::admin::{Client, ClientError, MAX_NAMES, Outcome, Role};
 use crate::failure::Failure;
-use crate::files::{self, NewFile};
-use crate::import::{self, Layout};
-use crate::store::backup::Target;
+use crate::files::NewFile;
 
 const MAX_IMPORT_BYTES: u64 = 1 << 30;
 

@@ -4,12 +4,12 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use clap::{Parser, Subcommand};
+use rekey_admin::check_lifetime;
 use rekey_keytree::Scheme;
+use rekey_manpage::Artefact;
 use rekey_wire::{GroupName, MemberName};
 
 use super::DEFAULT_CONFIG;
-use super::generate::Artefact;
-use crate::pki::check_lifetime;
 
 /// Control a rekeyd gateway
 ///

@@ -4,18 +4,16 @@ use std::io::Write;
 use std::path::Path;
 
 use clap::CommandFactory;
+use rekey_manpage::generate;
+use rekey_text::one_line;
 use rekey_transport::Interface;
 
-use super::generate::generate;
 use super::output::print;
 use super::rekeyd_args::{Args, ClusterCommand, Command};
-use crate::cluster;
 use crate::config::Config;
 use crate::daemon::{self, Setup};
 use crate::failure::Failure;
 use crate::init::init;
-use crate::store::backup;
-use crate::text::one_line;
 
 pub fn run(args: Args) -> Result<(), Failure> {
     match args.command {
@@ -77,8 +75,8 @@ fn import(config: &Path) -> Result<(), Failure> {
             .origin
             .blame("cluster.etcd", "set it, and cluster.name, first")
     };
-    let (groups, aside) =
-        cluster::import(&setup, setup.config.cluster.as_ref().ok_or_else(unset)?)?;
+    let params = setup.cluster_params(setup.config.cluster.as_ref().ok_or_else(unset)?)?;
+    let (groups, aside) = rekey_cluster::import(&params).map_err(|error| setup.explain(error))?;
     print(|out| {
         writeln!(out, "groups moved into etcd: {groups}")?;
         writeln!(
@@ -93,8 +91,12 @@ fn restore(config: &Path, file: &Path) -> Result<(), Failure> {
     rekey_transport::forbid_core_dumps().map_err(Failure::failed)?;
     let config = Config::load(config)?;
     let restored = match &config.cluster {
-        Some(settings) => cluster::restore(&Setup::load(&config.origin.file)?, settings, file)?,
-        None => backup::restore(file, &config.state, &config.read_master_key()?)?,
+        Some(cluster) => {
+            let setup = Setup::load(&config.origin.file)?;
+            rekey_cluster::restore(&setup.cluster_params(cluster)?, file)
+                .map_err(|error| setup.explain(error))?
+        }
+        None => rekey_engine::restore(file, &config.state, &config.read_master_key()?)?,
     };
     print(|out| writeln!(out, "{restored}"))
 }

@@ -4,9 +4,9 @@ use std::net::{IpAddr, SocketAddr};
 use std::path::PathBuf;
 
 use clap::{Parser, Subcommand};
+use rekey_manpage::Artefact;
 
 use super::DEFAULT_CONFIG;
-use super::generate::Artefact;
 use crate::config::address;
 use crate::init::Choices;
 

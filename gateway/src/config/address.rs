@@ -2,10 +2,9 @@
 
 use std::net::{IpAddr, SocketAddr};
 
+use rekey_text::quote;
 use rekey_transport::Interface;
 use rustls::pki_types::DnsName;
-
-use crate::text::quote;
 
 pub fn ip(text: &str) -> Result<IpAddr, String> {
     text.parse()
@@ -37,12 +36,6 @@ pub fn remote(text: &str) -> Result<String, String> {
             quote(text)
         )
     })
-}
-
-/// The host of what [`remote`] has accepted.
-pub fn host(remote: &str) -> &str {
-    let host = remote.rsplit_once(':').map_or(remote, |(host, _)| host);
-    host.trim_matches(['[', ']'])
 }
 
 /// The interface's first address of one IP version, link-local IPv6 apart.

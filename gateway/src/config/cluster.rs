@@ -4,18 +4,36 @@ use std::net::{Ipv4Addr, SocketAddr};
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
+use rekey_cluster::Settings;
+use rekey_text::quote;
 use rekey_wire::GroupName;
 use toml::de::DeValue;
 
 use super::reader::{Key, Origin, Parsed, Reader, duration, list, spelled, string};
 use super::{address, path};
-use crate::cluster::Settings;
 use crate::failure::Failure;
-use crate::text::quote;
 
 const PORT: u16 = 7705;
 const MAX_ENDPOINTS: usize = 16;
 const MAX_PREFIX_BYTES: usize = 256;
+
+#[derive(Clone, Debug)]
+pub struct ClusterConfig {
+    pub settings: Settings,
+    pub etcd: EtcdConfig,
+}
+
+#[derive(Clone, Debug)]
+pub struct EtcdConfig {
+    /// Hosts and ports.
+    pub endpoints: Vec<String>,
+    /// With it, etcd is reached over TLS.
+    pub ca: Option<PathBuf>,
+    /// A certificate and its key.
+    pub client: Option<(PathBuf, PathBuf)>,
+    /// A user and the file with its password.
+    pub login: Option<(String, PathBuf)>,
+}
 
 /// The section as it is written, before its settings are checked against each other.
 pub struct Section {
@@ -56,7 +74,7 @@ pub fn read(reader: &mut Reader<'_>, file: &Path) -> Section {
 }
 
 impl Section {
-    pub fn check(self, origin: &Origin) -> Result<Option<Settings>, Failure> {
+    pub fn check(self, origin: &Origin) -> Result<Option<ClusterConfig>, Failure> {
         let name = match (self.name, self.endpoints.is_empty()) {
             (None, true) => return Ok(None),
             (Some(_), true) => {
@@ -100,17 +118,19 @@ impl Section {
                 format!("set it: other gateways cannot connect to {}", self.listen),
             ));
         }
-        Ok(Some(Settings {
+        let settings = Settings {
             name,
             listen: self.listen,
             advertise: self.advertise.unwrap_or_else(|| self.listen.to_string()),
             lease: self.lease,
+            prefix: self.prefix,
+        };
+        let etcd = EtcdConfig {
             endpoints: self
                 .endpoints
                 .into_iter()
                 .map(|(endpoint, _)| endpoint)
                 .collect(),
-            prefix: self.prefix,
             ca: self.ca,
             client,
             login: both(
@@ -118,7 +138,8 @@ impl Section {
                 ["cluster.etcd_user", "cluster.etcd_password_file"],
                 origin,
             )?,
-        }))
+        };
+        Ok(Some(ClusterConfig { settings, etcd }))
     }
 }
 

@@ -3,11 +3,11 @@
 use std::net::SocketAddr;
 
 use rekey_crypto::Kernel;
+use rekey_engine::{Changes, Settings};
 use rekey_transport::{Error, Family, Interface};
 
 use super::address;
 use super::reader::{Key, Origin, Reader, boolean, duration, number, spelled, string, whole};
-use crate::engine::{Changes, Settings};
 use crate::failure::Failure;
 
 pub fn read(reader: &mut Reader<'_>) -> Settings {

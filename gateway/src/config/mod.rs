@@ -11,24 +11,27 @@ use std::net::{Ipv4Addr, SocketAddr};
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
+use rekey_admin::check_lifetime;
+use rekey_engine::Settings;
+use rekey_serve::Addresses;
+use rekey_serve::CatchUpLimits;
+use rekey_store::MasterKey;
+use rekey_text::files::read_config;
+use rekey_text::quote;
 use rekey_transport::Interface;
 use rustls::pki_types::ServerName;
 use toml::de::DeValue;
 use tracing::Level;
 
+pub use self::cluster::{ClusterConfig, EtcdConfig};
 pub use self::reader::{Key, Origin};
 use self::reader::{Parsed, Reader, boolean, duration, list, spelled, string, whole};
-use crate::catch_up::CatchUpLimits;
-use crate::engine::Settings;
 use crate::failure::Failure;
-use crate::store::MasterKey;
-use crate::{files, pki, text};
 
 /// The file that `rekeyd init` writes, with every setting at its default and commented out.
 pub const TEMPLATE: &str = include_str!("template.toml");
 pub const ENROLMENT_PORT: u16 = 7700;
 const METRICS_PORT: u16 = 7704;
-const MAX_BYTES: u64 = 1 << 20;
 
 #[derive(Clone, Debug)]
 pub struct Config {
@@ -46,7 +49,7 @@ pub struct Config {
     pub signing_key: PathBuf,
     pub state: PathBuf,
     pub master_key: PathBuf,
-    pub cluster: Option<crate::cluster::Settings>,
+    pub cluster: Option<ClusterConfig>,
     pub log_level: Level,
     pub log_json: bool,
 }
@@ -82,18 +85,9 @@ pub fn reloads(key: Key) -> bool {
     }
 }
 
-/// The one setting that a client needs. Errors elsewhere in the file do not get in its way, so a
-/// gateway that has refused a reload can still be reached.
-pub fn admin_socket(file: &Path) -> Result<PathBuf, Failure> {
-    Ok(read_socket(
-        &mut Reader::lenient(file, &read_text(file)?),
-        file,
-    ))
-}
-
 impl Config {
     pub fn load(file: &Path) -> Result<Self, Failure> {
-        Self::parse(file, &read_text(file)?)
+        Self::parse(file, &read_config(file).map_err(Failure::Input)?)
     }
 
     /// Checks all that does not depend on other files or on the network.
@@ -119,7 +113,7 @@ impl Config {
                 listen: r.get("admin.listen", Vec::new(), list(spelled(address::local))),
                 advertise: r.get("admin.advertise", Vec::new(), advertised),
             },
-            admin_socket: read_socket(r, file),
+            admin_socket: read_path(r, file, "admin.socket", rekey_admin::socket::DEFAULT_NAME),
             metrics: r.get(
                 "metrics.listen",
                 loopback(METRICS_PORT),
@@ -147,13 +141,13 @@ impl Config {
     }
 
     /// The addresses that go into members' credentials, and those for administrators'.
-    pub fn advertised(&self, interface: &Interface) -> Result<pki::Addresses, Failure> {
+    pub fn advertised(&self, interface: &Interface) -> Result<Addresses, Failure> {
         let of = |endpoint: &Endpoint, key| {
             endpoint
                 .advertised(interface)
                 .map_err(|cause| self.origin.blame(key, cause))
         };
-        Ok(pki::Addresses {
+        Ok(Addresses {
             members: of(&self.enrolment, "enrolment.advertise")?,
             admins: of(&self.admin, "admin.advertise")?,
         })
@@ -176,7 +170,7 @@ impl Config {
             .chain(
                 self.cluster
                     .iter()
-                    .map(|cluster| ("cluster.listen", cluster.listen)),
+                    .map(|cluster| ("cluster.listen", cluster.settings.listen)),
             )
     }
 
@@ -225,22 +219,6 @@ impl Endpoint {
     }
 }
 
-fn read_text(file: &Path) -> Result<String, Failure> {
-    let name = file.display();
-    let bytes = files::read(file, MAX_BYTES).map_err(|cause| {
-        let advice = match cause.kind() {
-            std::io::ErrorKind::NotFound => {
-                "; name it with --config, or make one with `rekeyd init DIR`"
-            }
-            std::io::ErrorKind::IsADirectory => "; name the rekeyd.toml in it",
-            _ => "",
-        };
-        Failure::input(format!("cannot read the config {name}: {cause}{advice}"))
-    })?;
-    text::decode(&bytes)
-        .map_err(|error| Failure::input(format!("{name}:{}: {}", error.line, error.cause)))
-}
-
 fn read_catch_up(reader: &mut Reader<'_>) -> CatchUpLimits {
     let mut limits = CatchUpLimits::default();
     reader.set(
@@ -261,7 +239,7 @@ fn read_pki(reader: &mut Reader<'_>, file: &Path) -> PkiConfig {
         Ok(_) => Ok(name.to_owned()),
         Err(_) => Err(format!(
             "{} is neither a DNS name nor an IP address",
-            text::quote(name)
+            quote(name)
         )),
     };
     PkiConfig {
@@ -277,7 +255,7 @@ fn read_pki(reader: &mut Reader<'_>, file: &Path) -> PkiConfig {
         credential_lifetime: reader.get(
             "pki.credential_lifetime",
             Duration::from_secs(730 * 86_400),
-            |value| duration(value).and_then(pki::check_lifetime),
+            |value| duration(value).and_then(check_lifetime),
         ),
         unmarked_members: reader.get("pki.unmarked_members", false, boolean),
     }
@@ -301,10 +279,6 @@ fn locate_master_key(reader: &mut Reader<'_>, file: &Path) -> PathBuf {
     let passed =
         std::env::var_os("CREDENTIALS_DIRECTORY").map(|folder| Path::new(&folder).join(name));
     passed.filter(|path| path.exists()).unwrap_or(own)
-}
-
-fn read_socket(reader: &mut Reader<'_>, file: &Path) -> PathBuf {
-    read_path(reader, file, "admin.socket", "admin.sock")
 }
 
 fn read_path(reader: &mut Reader<'_>, file: &Path, key: Key, default: &str) -> PathBuf {
@@ -341,7 +315,7 @@ fn log_level(name: &str) -> Parsed<Level> {
         "debug" => Ok(Level::DEBUG),
         _ => Err(format!(
             "choose error, warn, info or debug, not {}",
-            text::quote(name)
+            quote(name)
         )),
     }
 }
@@ -349,6 +323,6 @@ fn log_level(name: &str) -> Parsed<Level> {
 fn log_format(name: &str) -> Parsed<bool> {
     match name {
         "text" | "json" => Ok(name == "json"),
-        _ => Err(format!("choose text or json, not {}", text::quote(name))),
+        _ => Err(format!("choose text or json, not {}", quote(name))),
     }
 }

@@ -6,10 +6,10 @@ use std::ops::RangeInclusive;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
+use rekey_text::{line_at, quote};
 use toml::de::{DeTable, DeValue};
 
 use crate::failure::Failure;
-use crate::text::{line_at, quote};
 
 /// A setting's full name, such as `multicast.ttl`.
 pub type Key = &'static str;
@@ -75,25 +75,16 @@ impl<'a> Reader<'a> {
                 error.message()
             ))
         })?;
-        Ok(Self::over(file, text, document.into_inner()))
-    }
-
-    /// Reads what it can of a document that may have errors.
-    pub fn lenient(file: &Path, text: &'a str) -> Self {
-        Self::over(file, text, DeTable::parse_recoverable(text).0.into_inner())
-    }
-
-    fn over(file: &Path, text: &'a str, document: DeTable<'a>) -> Self {
         let origin = Origin {
             file: file.to_owned(),
             ..Origin::default()
         };
-        Self {
+        Ok(Self {
             text,
-            document,
+            document: document.into_inner(),
             origin,
             first_error: None,
-        }
+        })
     }
 
     /// The setting, or `default` if it is absent. An error is kept for [`Self::finish`].

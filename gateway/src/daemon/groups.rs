@@ -1,13 +1,13 @@
 //! Starts the engine on the embedded store, or as a gateway of a cluster.
 
 use prometheus::Registry;
+use rekey_cluster::{Candidate, Membership};
+use rekey_engine::{self as engine, Running};
+use rekey_store::Embedded;
 
 use super::Setup;
-use crate::cluster::{Candidate, Membership};
-use crate::engine::{self, Running};
 use crate::failure::Failure;
-use crate::operations::Home;
-use crate::store::Embedded;
+use crate::operations::Storage;
 
 /// A store that is open, and from which nothing is served yet.
 pub enum Opened {
@@ -24,14 +24,17 @@ pub struct Served {
 impl Opened {
     pub fn open(setup: &Setup, registry: &Registry) -> Result<Self, Failure> {
         Ok(match &setup.config.cluster {
-            Some(settings) => Self::Cluster(Candidate::new(setup, settings, registry)?.into()),
+            Some(cluster) => {
+                let candidate = Candidate::new(&setup.cluster_params(cluster)?, registry);
+                Self::Cluster(candidate.map_err(|error| setup.explain(error))?.into())
+            }
             None => Self::Embedded(
                 Embedded::open(&setup.config.state, &setup.master_key).map_err(Failure::failed)?,
             ),
         })
     }
 
-    pub fn serve(self, setup: &Setup, registry: &Registry) -> Result<(Served, Home), Failure> {
+    pub fn serve(self, setup: &Setup, registry: &Registry) -> Result<(Served, Storage), Failure> {
         let start = |store| {
             engine::start(
                 setup.config.engine.clone(),
@@ -52,19 +55,21 @@ impl Opened {
                         running,
                         membership: None,
                     },
-                    Home::Embedded(reader),
+                    Storage::Embedded(reader),
                 ))
             }
             Self::Cluster(candidate) => {
                 let running = start(candidate.store())?;
-                let membership = candidate.join(setup, running.engine())?;
-                let home = Home::Cluster(membership.cluster());
+                let membership = candidate
+                    .join(running.engine())
+                    .map_err(|error| setup.explain(error))?;
+                let storage = Storage::Cluster(membership.cluster());
                 Ok((
                     Served {
                         running,
                         membership: Some(membership),
                     },
-                    home,
+                    storage,
                 ))
             }
         }

@@ -2,6 +2,7 @@
 
 use std::fmt;
 
+use rekey_text::one_line;
 use tracing::{Event, Level, Subscriber};
 use tracing_subscriber::filter::Targets;
 use tracing_subscriber::fmt::format::Writer;
@@ -10,8 +11,6 @@ use tracing_subscriber::fmt::{FmtContext, FormatEvent, FormatFields};
 use tracing_subscriber::layer::SubscriberExt;
 use tracing_subscriber::registry::LookupSpan;
 use tracing_subscriber::{Registry, reload};
-
-use crate::text::one_line;
 
 pub struct Log(reload::Handle<Targets, Registry>);
 

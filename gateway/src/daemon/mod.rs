@@ -1,6 +1,7 @@
 //! `rekeyd run`: starts the engine and its servers, reloads on SIGHUP and stops on SIGTERM.
 
 mod config_gauges;
+mod etcd;
 mod groups;
 mod logging;
 mod reload;
@@ -13,6 +14,9 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use prometheus::Registry;
+use rekey_serve::CatchUpServer;
+use rekey_serve::MetricsServer;
+use rekey_serve::{self as serve, Stop};
 use rustix::fs::Mode;
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit, umask};
 use tokio::runtime::{Builder, Runtime};
@@ -23,15 +27,11 @@ use self::groups::Opened;
 use self::logging::Log;
 use self::reload::Reloader;
 pub use self::setup::Setup;
-use crate::admin::{AdminServer, SocketFile};
-use crate::catch_up::CatchUpServer;
+use crate::api::{AdminServer, SocketFile};
 use crate::config::{Config, Key};
-
 use crate::enrolment::EnrolmentServer;
 use crate::failure::Failure;
-use crate::monitor::MetricsServer;
 use crate::operations::Operations;
-use crate::serve::{self, Stop};
 
 /// How long callers get to collect their answers once the engine has stopped.
 const FAREWELL: Duration = Duration::from_secs(5);
@@ -77,7 +77,7 @@ fn serve(setup: Setup, log: Log, mut signals: Signals, runtime: &Runtime) -> Res
     let metrics = MetricsServer::start(&setup.config.metrics, &registry)
         .map_err(unusable(&setup.config, "metrics.listen"))?;
     systemd::loading();
-    let (served, home) = store.serve(&setup, &registry)?;
+    let (served, storage) = store.serve(&setup, &registry)?;
     let engine = served.running.engine();
     let Setup {
         config,
@@ -90,7 +90,7 @@ fn serve(setup: Setup, log: Log, mut signals: Signals, runtime: &Runtime) -> Res
 
     let operations = Arc::new(Operations::new(
         engine.clone(),
-        home,
+        storage,
         pki,
         interface.name.clone(),
     ));

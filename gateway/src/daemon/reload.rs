@@ -2,13 +2,13 @@
 
 use std::sync::Arc;
 
+use rekey_engine::Engine;
+use rekey_serve::CatchUpServer;
 use rekey_transport::Interface;
 
 use super::config_gauges::ConfigGauges;
 use super::logging::Log;
-use crate::catch_up::CatchUpServer;
 use crate::config::{self, Config, Key, Origin};
-use crate::engine::Engine;
 use crate::failure::Failure;
 use crate::operations::Operations;
 use crate::pki::Pki;

@@ -5,14 +5,17 @@ use std::path::Path;
 use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
+use rekey_cluster::{Params, SetupError};
+use rekey_store::MasterKey;
 use rekey_transport::Interface;
 use rekey_wire::Signer;
 
-use crate::admin::SocketFile;
+use super::etcd;
+use crate::api::SocketFile;
+use crate::config::ClusterConfig;
 use crate::config::Config;
 use crate::failure::Failure;
 use crate::pki::{self, Pki};
-use crate::store::MasterKey;
 
 const WARN_BEFORE_EXPIRY: Duration = Duration::from_secs(30 * 86_400);
 
@@ -36,7 +39,7 @@ impl Setup {
                 .blame("admin.socket", format!("{}: {cause}", socket.display()))
         })?;
         if let Some(cluster) = &config.cluster {
-            cluster.check(&config.origin)?;
+            etcd::access(&cluster.etcd, &config.origin)?;
         }
         Ok(Self {
             pki: Pki::load(&config, config.advertised(&interface)?)?,
@@ -45,6 +48,32 @@ impl Setup {
             interface,
             config,
         })
+    }
+
+    /// What the cluster needs to know of this gateway.
+    pub fn cluster_params<'a>(&'a self, cluster: &'a ClusterConfig) -> Result<Params<'a>, Failure> {
+        Ok(Params {
+            settings: &cluster.settings,
+            etcd: Arc::new(etcd::access(&cluster.etcd, &self.config.origin)?),
+            master_key: &self.master_key,
+            public_key: self.signer.public_key(),
+            engine: &self.config.engine,
+            addresses: &self.pki.addresses,
+            store_folder: &self.config.state,
+        })
+    }
+
+    /// Points at the line of the config that the cluster finds fault with.
+    pub fn explain(&self, error: SetupError) -> Failure {
+        let origin = &self.config.origin;
+        match error {
+            SetupError::Wrong { setting, cause } => origin.blame(&setting, cause),
+            SetupError::Unavailable { setting, cause } => {
+                Failure::Failed(origin.describe(&setting, cause))
+            }
+            SetupError::Backup(error) => error.into(),
+            SetupError::Failed(cause) => Failure::Failed(cause),
+        }
     }
 
     /// What is allowed but probably not meant.
@@ -74,14 +103,14 @@ impl Setup {
             );
         }
         if let Some(cluster) = &config.cluster {
-            if reachable && cluster.listen.ip().is_loopback() {
+            if reachable && cluster.settings.listen.ip().is_loopback() {
                 warn(
                     "cluster.listen",
                     "it is loopback, so gateways on other machines cannot pass calls to this one",
                 );
             }
-            if cluster.ca.is_none()
-                && !cluster.endpoints.iter().all(|endpoint| {
+            if cluster.etcd.ca.is_none()
+                && !cluster.etcd.endpoints.iter().all(|endpoint| {
                     endpoint
                         .parse()
                         .is_ok_and(|at: std::net::SocketAddr| at.ip().is_loopback())

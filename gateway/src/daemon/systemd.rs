@@ -2,11 +2,9 @@
 
 use std::time::Duration;
 
+use rekey_engine::{Engine, Status};
+use rekey_text::one_line;
 use sd_notify::NotifyState;
-
-use crate::engine::{Engine, Status};
-use crate::monitor::trouble;
-use crate::text::one_line;
 
 /// The time between status lines, unless the watchdog needs them sooner.
 const REPORT_EVERY: Duration = Duration::from_secs(2);
@@ -66,7 +64,7 @@ fn status_line(status: &Status) -> String {
         ..
     } = status;
     let epochs = status.sent.epochs;
-    trouble(status).unwrap_or_else(|| {
+    status.problem().unwrap_or_else(|| {
         format!(
             "groups: {groups}, members: {members}, epochs sent: {epochs} ({kernel}, {transport})"
         )

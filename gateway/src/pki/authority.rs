@@ -6,12 +6,13 @@ use rcgen::{
     BasicConstraints, CertificateParams, DistinguishedName, DnType, ExtendedKeyUsagePurpose, IsCa,
     Issuer, KeyPair, KeyUsagePurpose, PKCS_ED25519, PublicKeyData, SanType,
 };
+use rekey_admin::{MAX_LIFETIME, Role};
+use rekey_engine::Identity;
 use rustls::pki_types::{CertificateDer, PrivateKeyDer};
 use zeroize::{Zeroize, Zeroizing};
 
-use super::holder::{ISSUED_URI, Role};
-use super::{CLOCK_SKEW, MAX_LIFETIME};
-use crate::engine::Identity;
+use super::CLOCK_SKEW;
+use super::holder::{ISSUED_URI, role_uri};
 
 pub struct Authority {
     issuer: Issuer<'static, WipedKey>,
@@ -78,7 +79,7 @@ impl Authority {
         role: Role,
         lifetime: Duration,
     ) -> Result<Pair, rcgen::Error> {
-        let uris = [role.uri(), format!("{ISSUED_URI}{}", who.issued_ms)];
+        let uris = [role_uri(role), format!("{ISSUED_URI}{}", who.issued_ms)];
         let names = uris
             .into_iter()
             .map(|uri| uri.try_into().map(SanType::URI))

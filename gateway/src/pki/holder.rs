@@ -5,37 +5,14 @@
 
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
+use rekey_admin::Role;
+use rekey_engine::Identity;
 use rekey_wire::MemberName;
-use serde::{Deserialize, Serialize};
 use x509_parser::prelude::{GeneralName, X509Certificate};
-
-use crate::engine::Identity;
 
 /// Followed by Unix milliseconds. A certificate's own dates have whole seconds, which is too coarse
 /// to tell a credential issued just before a revocation from one issued just after.
 pub const ISSUED_URI: &str = "urn:rekeyd:issued:";
-
-/// What a credential is good for. Neither role includes the other.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(rename_all = "lowercase")]
-pub enum Role {
-    #[default]
-    Member,
-    Admin,
-}
-
-impl Role {
-    pub(crate) fn name(self) -> &'static str {
-        match self {
-            Self::Member => "member",
-            Self::Admin => "admin",
-        }
-    }
-
-    pub(crate) fn uri(self) -> String {
-        format!("urn:rekeyd:{}", self.name())
-    }
-}
 
 #[derive(Clone, Debug)]
 pub struct Holder {
@@ -51,7 +28,7 @@ impl Holder {
         let (_, certificate) = x509_parser::parse_x509_certificate(der)
             .map_err(|_| "the certificate cannot be read")?;
         let uris = uris(&certificate);
-        let states = |role: Role| uris.contains(&role.uri().as_str());
+        let states = |role: Role| uris.contains(&role_uri(role).as_str());
         let role = match (states(Role::Member), states(Role::Admin)) {
             (true, true) => return Err("the certificate states both roles".to_owned()),
             (true, false) => Some(Role::Member),
@@ -75,6 +52,10 @@ impl Holder {
             expires: UNIX_EPOCH + Duration::from_secs(seconds(validity.not_after)),
         })
     }
+}
+
+pub fn role_uri(role: Role) -> String {
+    format!("urn:rekeyd:{}", role.name())
 }
 
 pub fn unix_ms(time: SystemTime) -> u64 {

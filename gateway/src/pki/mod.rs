@@ -7,6 +7,9 @@ pub mod pem;
 use std::sync::Arc;
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
+use rekey_admin::Role;
+use rekey_engine::Identity;
+use rekey_serve::Addresses;
 use rekey_wire::{Credential, CredentialParts, Signer};
 use rustls::client::WebPkiServerVerifier;
 use rustls::client::danger::ServerCertVerifier;
@@ -19,22 +22,12 @@ use rustls::server::{NoServerSessionStorage, WebPkiClientVerifier};
 use rustls::{RootCertStore, ServerConfig};
 
 pub use self::authority::Authority;
-pub use self::holder::{Holder, Role, unix_ms};
-use crate::config::{Config, PkiConfig, address};
-use crate::engine::Identity;
+pub use self::holder::{Holder, unix_ms};
+use crate::config::{Config, PkiConfig};
 use crate::failure::Failure;
 
-/// The life of a new authority, and so the longest that a credential can have.
-const MAX_LIFETIME: Duration = Duration::from_secs(30 * 365 * 86_400);
 /// Certificates are valid from this long before they were made, for clocks that run behind.
 const CLOCK_SKEW: Duration = Duration::from_secs(86_400);
-
-/// The gateway's addresses as credentials give them.
-#[derive(Clone, Debug, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
-pub struct Addresses {
-    pub members: Vec<String>,
-    pub admins: Vec<String>,
-}
 
 pub struct Pki {
     pub enrolment_tls: Arc<ServerConfig>,
@@ -151,7 +144,7 @@ impl Pki {
             == Some(role)
     }
 
-    /// A credential, and when it runs out. The lifetime has passed [`check_lifetime`].
+    /// A credential, and when it runs out. The lifetime has passed [`rekey_admin::check_lifetime`].
     pub fn issue(
         &self,
         who: &Identity,
@@ -185,13 +178,6 @@ impl Pki {
             pair.expires,
         ))
     }
-}
-
-pub fn check_lifetime(lifetime: Duration) -> Result<Duration, String> {
-    let sensible = (Duration::from_secs(1)..=MAX_LIFETIME).contains(&lifetime);
-    sensible
-        .then_some(lifetime)
-        .ok_or_else(|| "a credential's lifetime must be from 1 s to 10950 days".to_owned())
 }
 
 pub fn load_signer(config: &Config) -> Result<Signer, Failure> {
@@ -228,7 +214,7 @@ fn own_pair(
         .members
         .iter()
         .chain(&addresses.admins)
-        .map(|remote| address::host(remote));
+        .map(|remote| rekey_serve::host(remote));
     let usable = advertised.filter(|host| ServerName::try_from(*host).is_ok());
     let mut hosts: Vec<String> = usable
         .chain([pki.server_name.as_str()])

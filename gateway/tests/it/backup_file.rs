@@ -8,11 +8,12 @@ use std::sync::Arc;
 
 use aws_lc_rs::digest::{SHA256, digest};
 use rekey_crypto::Secret;
+use rekey_engine::restore;
+use rekey_engine::{self as engine, Changes, Running, Settings};
 use rekey_keytree::Scheme;
+use rekey_store::backup::{BackupError, Target};
+use rekey_store::{Embedded, MasterKey};
 use rekey_wire::{GroupName, Signer};
-use rekeyd::engine::{self, Changes, Running, Settings};
-use rekeyd::store::backup::{BackupError, Target, restore};
-use rekeyd::store::{Embedded, MasterKey};
 use tempfile::TempDir;
 
 use crate::store::files;

@@ -11,7 +11,7 @@ mod daemon;
 mod enrolment;
 mod format_1;
 mod full_disk;
-mod import_seeds;
+
 mod monitoring;
 mod own_ca;
 mod probes;

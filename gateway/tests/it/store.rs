@@ -6,8 +6,8 @@ use std::path::{Path, PathBuf};
 
 use rand::rngs::StdRng;
 use rand::{Rng, SeedableRng};
+use rekey_store::{Edit, Embedded, Key, MasterKey, OpenError, Source, Store, Write};
 use rekey_wire::GroupId;
-use rekeyd::store::{Edit, Embedded, Key, MasterKey, OpenError, Source, Store, Write};
 use tempfile::TempDir;
 
 pub type Contents = BTreeMap<(GroupId, Key), Vec<u8>>;

@@ -7,14 +7,14 @@ use std::sync::Arc;
 
 use prometheus::Registry;
 use rekey_crypto::Secret;
+use rekey_engine::{self as engine, Engine, EngineError, Identity, Pace, Running, Settings};
 use rekey_member::probe::{self, Faults};
 use rekey_member::{Events, Member, Options};
+use rekey_serve::{CatchUpLimits, CatchUpServer};
+use rekey_store::{self as store, MasterKey, NoStore, Store};
 use rekey_transport::Receiver;
 use rekey_wire::enrol::{Action, Reply, Request};
 use rekey_wire::{GroupName, MemberName, Refusal, Signer, Welcome};
-use rekeyd::engine::{self, Engine, EngineError, Identity, Pace, Running, Settings};
-use rekeyd::store::{self, MasterKey, NoStore, Store};
-use rekeyd::{CatchUpLimits, CatchUpServer};
 use tempfile::TempDir;
 
 use super::Setup;

@@ -1,27 +1,28 @@
 //! The gateway under load, embedded or running elsewhere. Its groups go by number here.
 
 mod embedded;
+mod group;
 mod remote;
 
 use std::collections::BTreeMap;
 use std::time::Duration;
 
+use embedded::Embedded;
 use futures_util::FutureExt;
 use futures_util::future::BoxFuture;
 use prometheus::Registry;
+use rekey_engine::{Changes, Outcome};
 use rekey_keytree::Scheme;
 use rekey_member::probe::Faults;
 use rekey_member::{Events, Member, Options};
+use rekey_serve::MetricsServer;
 use rekey_wire::GroupName;
-use rekeyd::MetricsServer;
-use rekeyd::admin::{self, Group};
-use rekeyd::engine::{Changes, Outcome};
+use remote::Remote;
 use serde::Serialize;
 
+pub use self::group::Group;
 use crate::failure::{Failure, failed};
 use crate::plan::Plan;
-use embedded::Embedded;
-use remote::Remote;
 
 const POLL: Duration = Duration::from_millis(1);
 
@@ -183,7 +184,10 @@ impl Gateway {
                 .into_iter()
                 .map(Group::from)
                 .collect(),
-            Place::Remote(remote) => remote.groups(&self.names).await?,
+            Place::Remote(remote) => {
+                let groups = remote.groups(&self.names).await?;
+                groups.into_iter().map(Group::from).collect()
+            }
         };
         let whole = groups
             .iter()
@@ -196,9 +200,7 @@ impl Gateway {
 
     pub async fn sent(&self) -> Result<Sent, Failure> {
         Ok(match &self.place {
-            Place::Embedded(embedded) => {
-                Sent::default().plus(embedded.engine.status().await?.sent.into())
-            }
+            Place::Embedded(embedded) => embedded.engine.status().await?.sent.into(),
             Place::Remote(_) => self
                 .groups()
                 .await?
@@ -228,7 +230,7 @@ impl Gateway {
         match &self.place {
             Place::Embedded(embedded) => embedded.setup().await,
             Place::Remote(remote) => {
-                let admin::Status {
+                let rekey_admin::Status {
                     kernel,
                     transport,
                     shards,
@@ -285,27 +287,8 @@ impl Sent {
         self.combined(before, u64::saturating_sub)
     }
 
-    fn plus(
-        self,
-        admin::Sent {
-            changes,
-            epochs,
-            wraps,
-            packets,
-            bytes,
-            ..
-        }: admin::Sent,
-    ) -> Self {
-        self.combined(
-            Self {
-                changes,
-                epochs,
-                wraps,
-                packets,
-                wire_bytes: bytes,
-            },
-            u64::saturating_add,
-        )
+    fn plus(self, more: Self) -> Self {
+        self.combined(more, u64::saturating_add)
     }
 
     fn combined(self, other: Self, combine: fn(u64, u64) -> u64) -> Self {

@@ -6,11 +6,11 @@ use std::sync::Mutex;
 use std::time::Duration;
 
 use futures_util::stream::{self, StreamExt, TryStreamExt};
+use rekey_admin::{Client, ClientError, Group, Outcome, Role};
+use rekey_engine::Changes;
 use rekey_member::probe::{self, Faults};
 use rekey_member::{Credential, Events, Member, Options};
 use rekey_wire::GroupName;
-use rekeyd::admin::{Client, ClientError, Group, Outcome, Role};
-use rekeyd::engine::Changes;
 
 use super::unexpected_outcome;
 use crate::failure::{Failure, failed, usage};

@@ -3,7 +3,7 @@
 use rand::rngs::SmallRng;
 use rand::{Rng, SeedableRng};
 use rekey_crypto::prefetch;
-use rekeyd::engine::Changes;
+use rekey_engine::Changes;
 
 /// A number's low bits are unique in its crowd. The top two count its uses, so that a newcomer
 /// does not bear the name of the member it replaces.

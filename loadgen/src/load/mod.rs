@@ -3,15 +3,15 @@
 mod crowd;
 pub mod schedule;
 
+use crowd::{Crowd, Stays};
 use rand::rngs::SmallRng;
 use rand::{Rng, SeedableRng};
-use rekeyd::engine::Changes;
+use rekey_engine::Changes;
+use schedule::Wave;
 
 use crate::cli::Pattern;
 use crate::plan::{CALL_NAMES, Plan};
 use crate::probes::Probes;
-use crowd::{Crowd, Stays};
-use schedule::Wave;
 
 /// Makes the calls for one group, but for those that concern its probes.
 pub struct Population {

@@ -3,7 +3,7 @@
 use std::collections::VecDeque;
 use std::time::{Duration, Instant};
 
-use rekeyd::engine::Changes;
+use rekey_engine::Changes;
 
 use crate::cli::{Pattern, Rate};
 use crate::latency::Dues;

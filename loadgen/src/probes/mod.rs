@@ -7,19 +7,19 @@ mod tests;
 use std::collections::{BTreeMap, VecDeque};
 use std::time::{Duration, Instant};
 
+use probe::{Probe, State};
+use rekey_engine::Changes;
 use rekey_member::probe::Faults;
 use rekey_member::{Events, Member};
-use rekeyd::admin::Group;
-use rekeyd::engine::Changes;
 use serde::Serialize;
 use tokio::task::JoinSet;
 
 use crate::failure::{Failure, failed};
 use crate::gateway::Gateway;
+use crate::gateway::Group;
 use crate::latency::{Dues, Latency};
 use crate::metrics::Metrics;
 use crate::plan::Plan;
-use probe::{Probe, State};
 
 const ENROLLING_AT_ONCE: usize = 32;
 const POLL: Duration = Duration::from_millis(2);

@@ -4,9 +4,9 @@ use std::collections::VecDeque;
 use std::time::Instant;
 
 use rekey_member::{Event, Events, Member, Via};
-use rekeyd::admin::Group;
 
 use super::Tally;
+use crate::gateway::Group;
 use crate::latency::Dues;
 use crate::metrics::Metrics;
 

@@ -7,12 +7,12 @@ use std::sync::Arc;
 
 use prometheus::Registry;
 use rekey_crypto::Secret;
+use rekey_engine::{self as engine, Changes, Settings};
 use rekey_keytree::Scheme;
+use rekey_serve::MetricsServer;
+use rekey_store::{Embedded, MasterKey};
 use rekey_testbed::{Gateway, Need, free_port, require};
 use rekey_wire::{GroupName, Signer};
-use rekeyd::MetricsServer;
-use rekeyd::engine::{self, Changes, Settings};
-use rekeyd::store::{Embedded, MasterKey};
 use tempfile::TempDir;
 
 use super::{assert_succeeds, http_get, read_shipped};

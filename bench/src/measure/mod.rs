@@ -1,0 +1,10 @@
+//! Measurements that set rekeyd beside its peers, each as ratios taken in one run.
+
+pub mod fairness;
+pub mod floor;
+pub mod kernels;
+#[cfg(feature = "mls")]
+pub mod mls;
+pub mod rig;
+pub mod scaling;
+pub mod transports;

@@ -1,0 +1,20 @@
+//! The admin API of rekeyd: its messages, its limits and a [`Client`].
+//!
+//! It connects to a gateway, and reads one setting of that gateway's config. It knows nothing of
+//! the server. Only what `rekeyd::admin` re-exports is stable.
+
+#![forbid(unsafe_code)]
+
+mod client;
+mod connection;
+mod error;
+mod limits;
+pub mod messages;
+pub mod socket;
+
+pub use client::Client;
+pub use error::ClientError;
+pub use limits::{IDLE, MAX_BULK_BYTES, MAX_LIFETIME, MAX_NAMES, MAX_SMALL_BYTES, check_lifetime};
+pub use messages::{
+    Changed, ClusterStatus, EtcdMember, Gateway, Group, Issued, Outcome, Role, Sent, Status,
+};

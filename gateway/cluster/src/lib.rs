@@ -1,0 +1,40 @@
+//! Several gateways serving together, with etcd doing all the agreeing.
+//!
+//! It touches etcd, the other gateways, and the engine and store that it is handed. It knows
+//! nothing of the config file, the daemon or the admin API. This crate is a part of rekeyd, and is
+//! not stable.
+//!
+//! | Module | Its job |
+//! |---|---|
+//! | `membership` | Joins, keeps the lease, and starts the other tasks |
+//! | `balancing` | Takes, hands over and follows groups |
+//! | `calls` | Carries each call to the group's owner |
+//! | `loading` | Fills an unused prefix from a store or a backup |
+//! | `node` | What one gateway knows and owns |
+//! | `peers` | Connections and messages between gateways |
+//! | `storage` | Keys and values in etcd; each write requires the owner's key to be unchanged |
+//! | `etcd` | The client |
+
+#![forbid(unsafe_code)]
+
+mod balancing;
+mod calls;
+mod connection;
+mod error;
+mod etcd;
+mod loading;
+mod lock;
+mod membership;
+mod metrics;
+mod node;
+mod peers;
+mod settings;
+mod storage;
+
+pub use calls::{Cluster, ClusterError, GatewayReport, Report};
+pub use error::SetupError;
+pub use etcd::Access;
+pub use loading::{import, restore};
+pub use membership::{Candidate, Membership};
+pub use node::EtcdMember;
+pub use settings::{Params, Settings};

@@ -1,0 +1,200 @@
+//! Filling an unused prefix from a single gateway's store or from a backup.
+//!
+//! The cluster's identity is written last, and no gateway joins without it, so a load that breaks
+//! off leaves nothing that is served, and is simply run again.
+
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::time::SystemTime;
+
+use prometheus::Registry;
+use rekey_engine::{Replay, Replica, Revocation};
+use rekey_store::backup::{Archive, Restored};
+use rekey_store::{Edit, Embedded, GATEWAY, Key, Source, Store, StoreError, Write};
+use rekey_wire::GroupId;
+use tokio::runtime::Handle;
+use zeroize::Zeroizing;
+
+use crate::connection::Connection;
+use crate::error::SetupError;
+use crate::etcd::messages::{Compare, Op};
+use crate::membership::admission;
+use crate::settings::Params;
+use crate::storage::layout::{Area, Control, Hold, encode};
+use crate::storage::{Failed, Fence, Storage, View, Writer};
+
+const VALUES_PER_WRITE: usize = 16;
+const NAMES_PER_TXN: usize = 100;
+
+struct Loader {
+    storage: Arc<Storage>,
+    runtime: Handle,
+    writer: Writer,
+}
+
+/// Copies the embedded store byte for byte, so members keep their keys. Returns the number of
+/// groups, and where the store is now: it must never be served again beside the cluster.
+pub fn import(params: &Params<'_>) -> Result<(usize, PathBuf), SetupError> {
+    let store =
+        Embedded::open(params.store_folder, params.master_key).map_err(SetupError::failed)?;
+    let connection = Connection::open(params, &Registry::new())?;
+    let mut loader = Loader::begin(&connection)?;
+    let view = store.reader().view().map_err(SetupError::failed)?;
+    let groups = copy(&view, &mut loader)
+        .and_then(|()| loader.finish(params))
+        .map_err(SetupError::failed)?;
+    drop(view);
+    let aside = store.set_aside().map_err(|cause| {
+        SetupError::failed(format!("the import is complete, but the old store is still in place and must not be run again: {cause}"))
+    })?;
+    Ok((groups, aside))
+}
+
+/// As a restore of a single gateway, it replaces every key that members share.
+pub fn restore(params: &Params<'_>, backup: &Path) -> Result<Restored, SetupError> {
+    let archive = Archive::open(backup, params.master_key)?;
+    let connection = Connection::open(params, &Registry::new())?;
+    let mut loader = Loader::begin(&connection)?;
+    let now = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default();
+    let groups = rekey_engine::reissue(&archive, &mut loader, now)
+        .and_then(|_| loader.finish(params))
+        .map_err(SetupError::failed)?;
+    Ok(Restored {
+        groups,
+        made: SystemTime::UNIX_EPOCH + archive.made,
+        set_aside: None,
+    })
+}
+
+fn copy(source: &dyn Source, loader: &mut Loader) -> Result<(), StoreError> {
+    for scope in source.scopes()? {
+        let mut edits = Vec::new();
+        source.scan(scope, Key::MIN..=Key::MAX, &mut |key, value| {
+            edits.push(Edit::Put(key, Zeroizing::new(value.to_vec())));
+            match edits.len() {
+                VALUES_PER_WRITE => loader.write(Write {
+                    scope,
+                    edits: std::mem::take(&mut edits),
+                }),
+                _ => Ok(()),
+            }
+        })?;
+        loader.write(Write { scope, edits })?;
+    }
+    Ok(())
+}
+
+impl Loader {
+    /// Takes over from any earlier load, and clears what that left.
+    fn begin(connection: &Connection) -> Result<Self, SetupError> {
+        let storage = &connection.storage;
+        let (layout, key) = (&storage.layout, storage.layout.key(Control::Loading));
+        let get = |key| {
+            connection
+                .handle
+                .block_on(storage.etcd.get(key))
+                .map_err(|cause| SetupError::unavailable("cluster.etcd", cause))
+        };
+        if get(layout.key(Control::Identity))?.is_some() {
+            let cause = format!(
+                "{:?} holds a cluster already, which is never overwritten; choose a new prefix",
+                layout.prefix
+            );
+            return Err(SetupError::wrong("cluster.prefix", cause));
+        }
+        let revision = get(key.clone())?.map_or(0, |earlier| earlier.mod_revision);
+        let writer = Writer::new(Fence {
+            key,
+            lease: 0,
+            revision,
+            hold: Hold::default(),
+        });
+        let mut loader = Self {
+            storage: storage.clone(),
+            runtime: connection.handle.clone(),
+            writer,
+        };
+        let left = [
+            layout.area(Area::Rows),
+            layout.area(Area::Chunks),
+            layout.area(Area::Staged),
+            layout.groups(),
+        ];
+        loader
+            .apply(left.map(Op::delete_span).into())
+            .map_err(SetupError::failed)?;
+        Ok(loader)
+    }
+
+    /// Reads every group back, lists it, and opens the cluster. Returns the number of groups.
+    fn finish(&mut self, params: &Params<'_>) -> Result<usize, StoreError> {
+        let storage = self.storage.clone();
+        let (layout, view) = (&storage.layout, || View::new(storage.clone()));
+        let ids: Vec<GroupId> = view()
+            .scopes()?
+            .into_iter()
+            .filter(|&scope| scope != GATEWAY)
+            .collect();
+        for ids in ids.chunks(NAMES_PER_TXN) {
+            let listing = |&id: &GroupId| {
+                let replica = Replica::read(&view(), id, Replay::OFFLINE)?
+                    .ok_or_else(|| StoreError::Damaged(format!("group {id} has no manifest")))?;
+                Ok(Op::put(
+                    layout.key(Control::Group(replica.name().clone())),
+                    encode(&id.0),
+                ))
+            };
+            self.apply(ids.iter().map(listing).collect::<Result<_, StoreError>>()?)?;
+        }
+        let revocations = Revocation::read_after(&view(), 0)?
+            .last()
+            .map_or(0, |last| last.number);
+        self.apply(vec![
+            Op::put(layout.key(Control::Revocations), encode(&revocations)),
+            Op::put(
+                layout.key(Control::Identity),
+                encode(&admission::new_identity(params)),
+            ),
+        ])?;
+        // It means nothing once there is an identity.
+        let _ = self.runtime.block_on(
+            storage
+                .etcd
+                .txn(Vec::new(), vec![Op::delete(layout.key(Control::Loading))]),
+        );
+        Ok(ids.len())
+    }
+
+    fn apply(&mut self, ops: Vec<Op>) -> Result<(), StoreError> {
+        let unopened = self.unopened();
+        self.runtime
+            .block_on(self.writer.fence.commit(&self.storage, unopened, ops))
+            .map_err(unavailable)
+    }
+
+    fn write(&mut self, write: Write) -> Result<(), StoreError> {
+        let (plan, unopened) = (self.storage.plan(write)?, self.unopened());
+        self.runtime
+            .block_on(self.writer.write(&self.storage, plan, unopened))
+            .map_err(unavailable)
+    }
+
+    fn unopened(&self) -> Vec<Compare> {
+        vec![Compare::absent(self.storage.layout.key(Control::Identity))]
+    }
+}
+
+impl Store for Loader {
+    fn commit(&mut self, writes: Vec<Write>) -> Vec<Result<(), StoreError>> {
+        let count = writes.len();
+        vec![writes.into_iter().try_for_each(|write| self.write(write)); count]
+    }
+
+    fn size_bytes(&self) -> Option<u64> {
+        None
+    }
+}
+
+fn unavailable(failed: Failed) -> StoreError {
+    StoreError::Unavailable(failed.to_string())
+}

@@ -1,0 +1,227 @@
+//! Whether a gateway may join: its keys, its format, its multicast settings and its name.
+
+use std::collections::BTreeMap;
+use std::sync::atomic::Ordering;
+
+use rekey_engine::Revocation;
+use rekey_store::{Embedded, FORMAT, GATEWAY, OpenError, Source, StoreError};
+
+use crate::error::SetupError;
+use crate::etcd::EtcdError;
+use crate::etcd::messages::{Compare, Op, RangeRequest};
+use crate::lock::locked;
+use crate::node::Node;
+use crate::node::SharedSettings;
+use crate::settings::Params;
+use crate::storage::Storage;
+use crate::storage::layout::{Control, Identity, LAYOUT, Phase, decode, encode};
+
+#[derive(Debug, thiserror::Error)]
+pub enum Refusal {
+    /// A setting, and what is wrong with it.
+    #[error("{0}: {1}")]
+    Setting(String, String),
+    #[error("a gateway of this name is running already; give each its own")]
+    NameTaken,
+    /// Another gateway came or went meanwhile.
+    #[error("the cluster keeps changing")]
+    Raced,
+    #[error(transparent)]
+    Etcd(#[from] EtcdError),
+    #[error(transparent)]
+    Store(#[from] StoreError),
+}
+
+impl Refusal {
+    fn setting(key: &str, cause: impl ToString) -> Self {
+        Self::Setting(key.to_owned(), cause.to_string())
+    }
+
+    pub fn into_error(self) -> SetupError {
+        match self {
+            Self::Setting(key, cause) => SetupError::wrong(&key, cause),
+            // An election prolongs the lease of a gateway that crashed, so it is worth trying again.
+            Self::NameTaken => SetupError::unavailable("cluster.name", self),
+            _ => SetupError::unavailable("cluster.etcd", self),
+        }
+    }
+}
+
+/// The identity of a cluster that `params` founds.
+pub fn new_identity(params: &Params<'_>) -> Identity {
+    Identity {
+        layout: LAYOUT,
+        store_format: FORMAT,
+        cluster: hex::encode(rand::random::<[u8; 8]>()),
+        master_key_check: hex::encode(params.master_key.check()),
+        public_key: hex::encode(params.public_key.0),
+    }
+}
+
+/// Founds the cluster if the prefix is unused.
+pub async fn check_shared_settings(
+    storage: &Storage,
+    params: &Params<'_>,
+) -> Result<SharedSettings, SetupError> {
+    let identity = read_or_found(storage, params)
+        .await
+        .and_then(|theirs| check(&new_identity(params), theirs));
+    let engine = params.engine;
+    let multicast = [
+        ("address", engine.addresses.first.ip().to_string()),
+        ("port", engine.addresses.first.port().to_string()),
+        ("lanes", engine.addresses.lanes.to_string()),
+        ("sets", engine.addresses.sets.to_string()),
+        ("mtu", engine.send.mtu.to_string()),
+        ("parity", engine.parity.to_string()),
+    ];
+    Ok(SharedSettings {
+        identity: identity.map_err(Refusal::into_error)?,
+        multicast: multicast
+            .into_iter()
+            .map(|(key, value)| (format!("multicast.{key}"), value))
+            .collect(),
+    })
+}
+
+async fn read_or_found(storage: &Storage, params: &Params<'_>) -> Result<Identity, Refusal> {
+    let Storage { etcd, layout, .. } = storage;
+    let key = layout.key(Control::Identity);
+    let stored = etcd.get(key.clone()).await?;
+    // A store that cannot be read is no reason to stay out of a cluster that exists.
+    if has_own_groups(params).or_else(|cause| stored.as_ref().map(|_| false).ok_or(cause))? {
+        let cause = "this gateway has state of its own, which the cluster would leave behind; move it in with `rekeyd cluster import`, or move the folder away";
+        return Err(Refusal::setting("store.folder", cause));
+    }
+    if let Some(entry) = stored {
+        return Ok(decode(&entry)?);
+    }
+    etcd.txn(
+        vec![Compare::empty(layout.control())],
+        vec![Op::put(key.clone(), encode(&new_identity(params)))],
+    )
+    .await?;
+    let unfinished =
+        "an import or a restore into this prefix is running, or broke off and must be run again";
+    Ok(decode(&etcd.get(key).await?.ok_or_else(|| {
+        Refusal::setting("cluster.prefix", unfinished)
+    })?)?)
+}
+
+fn has_own_groups(params: &Params<'_>) -> Result<bool, Refusal> {
+    let store = match Embedded::open(params.store_folder, params.master_key) {
+        Ok(store) => store,
+        // The second is what `init` made before the cluster's keys were copied in.
+        Err(OpenError::Missing(_) | OpenError::WrongKey(_)) => return Ok(false),
+        Err(cause) => return Err(Refusal::setting("store.folder", cause)),
+    };
+    let view = store.reader().view()?;
+    let revocations = Revocation::read_after(&view, 0)?;
+    Ok(!revocations.is_empty() || view.scopes()?.iter().any(|&scope| scope != GATEWAY))
+}
+
+fn check(ours: &Identity, theirs: Identity) -> Result<Identity, Refusal> {
+    if (theirs.layout, theirs.store_format) != (ours.layout, ours.store_format) {
+        let (layout, format) = (theirs.layout, theirs.store_format);
+        let cause = format!(
+            "the cluster has format {layout}.{format}, and this rekeyd reads {LAYOUT}.{FORMAT}: use a newer rekeyd"
+        );
+        Err(Refusal::setting("cluster.prefix", cause))
+    } else if theirs.master_key_check != ours.master_key_check {
+        Err(Refusal::setting(
+            "store.master_key",
+            "wrong master key: the cluster has a different one; copy it from one of its gateways",
+        ))
+    } else if theirs.public_key != ours.public_key {
+        Err(Refusal::setting(
+            "pki.signing_key",
+            "wrong signing key: members trust a different one; copy it from one of the cluster's gateways",
+        ))
+    } else {
+        Ok(theirs)
+    }
+}
+
+/// The transaction that enters this gateway as live, but for its lease.
+pub struct Entry {
+    conditions: Vec<Compare>,
+    ops: Vec<Op>,
+}
+
+impl Entry {
+    pub async fn prepare(node: &Node) -> Result<Self, Refusal> {
+        let (etcd, layout) = (&node.control, &node.storage.layout);
+        let seen = locked(&node.directory).revision;
+        let identity = etcd
+            .range(&RangeRequest::key(layout.key(Control::Identity)))
+            .await?;
+        let stored = identity
+            .kvs
+            .first()
+            .filter(|stored| decode(stored).as_ref() == Ok(&node.shared.identity));
+        let Some(stored) = stored.filter(|_| !is_rolled_back(node, seen, identity.header.revision))
+        else {
+            let cause = "etcd has lost data or been rolled back, so serving from it would use old keys again; restore a backup into a new prefix";
+            return Err(Refusal::setting("cluster.prefix", cause));
+        };
+        let live = layout.key(Control::Live(node.name.clone()));
+        if etcd.get(live.clone()).await?.is_some() {
+            return Err(Refusal::NameTaken);
+        }
+        let mut conditions = vec![
+            Compare::written_at(stored.key.clone(), stored.mod_revision),
+            Compare::absent(live),
+        ];
+        let mut ops = vec![Op::put(
+            layout.key(Control::Known(node.name.clone())),
+            encode(&*locked(&node.addresses)),
+        )];
+
+        // The multicast settings can change only while no gateway runs.
+        let key = layout.key(Control::Multicast);
+        let agreed = etcd.get(key.clone()).await?;
+        conditions.push(Compare::written_at(
+            key.clone(),
+            agreed.as_ref().map_or(0, |agreed| agreed.mod_revision),
+        ));
+        let agreed: BTreeMap<String, String> =
+            agreed.as_ref().map(decode).transpose()?.unwrap_or_default();
+        if let Some((setting, ours)) = node
+            .shared
+            .multicast
+            .iter()
+            .find(|&(setting, ours)| agreed.get(setting) != Some(ours))
+        {
+            if let Some(theirs) = agreed.get(setting)
+                && !etcd
+                    .range(&RangeRequest::span(layout.live(), 1))
+                    .await?
+                    .kvs
+                    .is_empty()
+            {
+                let cause = format!(
+                    "it is {ours} here and {theirs} on the cluster's other gateways; to change it, stop them all first"
+                );
+                return Err(Refusal::Setting(setting.clone(), cause));
+            }
+            conditions.push(Compare::empty(layout.live()));
+            ops.push(Op::put(key, encode(&node.shared.multicast)));
+        }
+        Ok(Self { conditions, ops })
+    }
+
+    pub async fn make(mut self, node: &Node, lease: i64) -> Result<(), Refusal> {
+        self.ops.push(node.presence(Phase::Joining, lease));
+        node.control
+            .txn(self.conditions, self.ops)
+            .await?
+            .then_some(())
+            .ok_or(Refusal::Raced)
+    }
+}
+
+/// `read` is the revision of a linearizable read that began after `seen` was seen. The verdict
+/// stands for good, since other writes soon take the revision past `seen` again.
+pub fn is_rolled_back(node: &Node, seen: i64, read: i64) -> bool {
+    node.rolled_back.fetch_or(read < seen, Ordering::Relaxed) || read < seen
+}

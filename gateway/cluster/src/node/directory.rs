@@ -1,0 +1,214 @@
+//! This gateway's copy of who is in the cluster and who owns what. It may lag, so it only says
+//! where to try; every step that matters is a transaction with conditions of its own.
+
+use std::collections::{BTreeMap, BTreeSet, HashMap};
+use std::sync::Arc;
+use std::time::Duration;
+
+use rekey_serve::Addresses;
+use rekey_store::StoreError;
+use rekey_wire::{GroupId, GroupName};
+
+use crate::etcd::EtcdError;
+use crate::etcd::messages::{KeyValue, WatchResponse};
+use crate::lock::locked;
+use crate::node::Node;
+use crate::node::placement::Ranking;
+use crate::storage::layout::{Control, Hold, Layout, Phase, Presence, decode};
+
+const PAUSE_AFTER_BREAK: Duration = Duration::from_millis(100);
+
+#[derive(Default)]
+pub struct Directory {
+    /// It never falls, even if etcd's does.
+    pub revision: i64,
+    pub revocations: u64,
+    /// Every gateway that has joined and has not been forgotten.
+    pub known: BTreeMap<String, Addresses>,
+    pub drained: BTreeSet<String>,
+    pub live: BTreeMap<String, Live>,
+    pub ids: BTreeMap<GroupName, GroupId>,
+    pub names: HashMap<GroupId, GroupName>,
+    pub owners: HashMap<GroupId, Owner>,
+}
+
+#[derive(Clone, Debug)]
+pub struct Live {
+    pub presence: Presence,
+    pub lease: i64,
+}
+
+#[derive(Clone, Debug)]
+pub struct Owner {
+    pub hold: Hold,
+    pub lease: i64,
+    pub claimed_at: i64,
+    pub written_at: i64,
+}
+
+impl Directory {
+    /// The gateways that groups belong on.
+    pub fn serving(&self) -> Ranking {
+        Ranking::of(
+            self.live
+                .keys()
+                .map(String::as_str)
+                .filter(|name| self.state(name) == "serving"),
+        )
+    }
+
+    /// The gateways that take a group with no owner. Rather than leave one unserved, a gateway that
+    /// is drained or still cold does.
+    pub fn takers(&self) -> Ranking {
+        let staying = self
+            .live
+            .iter()
+            .filter(|(_, live)| live.presence.phase != Phase::Leaving);
+        let serving = Some(self.serving()).filter(|serving| serving.names().next().is_some());
+        serving.unwrap_or_else(|| Ranking::of(staying.map(|(name, _)| name.as_str())))
+    }
+
+    /// As operators are told it.
+    pub fn state(&self, gateway: &str) -> &'static str {
+        match self.live.get(gateway).map(|live| live.presence.phase) {
+            None | Some(Phase::Leaving) => "down",
+            Some(_) if self.drained.contains(gateway) => "drained",
+            Some(Phase::Joining) => "joining",
+            Some(Phase::Serving) => "serving",
+        }
+    }
+
+    pub fn owned_by(&self, gateway: &str) -> usize {
+        self.owners
+            .iter()
+            .filter(|(id, owner)| owner.hold.holder == gateway && self.names.contains_key(id))
+            .count()
+    }
+
+    pub fn unowned(&self) -> usize {
+        self.names
+            .keys()
+            .filter(|id| !self.owners.contains_key(id))
+            .count()
+    }
+
+    /// Returns whether it was more than a commit. A value that cannot be read counts as absent.
+    fn apply(&mut self, layout: &Layout, entry: &KeyValue, deleted: bool) -> bool {
+        self.revision = self.revision.max(entry.mod_revision);
+        let KeyValue {
+            lease,
+            create_revision: claimed_at,
+            mod_revision: written_at,
+            ..
+        } = *entry;
+        match layout.parse(&entry.key) {
+            Some(Control::Revocations) => self.revocations = decode(entry).unwrap_or(0),
+            Some(Control::Drained(name)) if deleted => _ = self.drained.remove(&name),
+            Some(Control::Drained(name)) => _ = self.drained.insert(name),
+            Some(Control::Known(name)) => match decode(entry) {
+                Ok(addresses) => _ = self.known.insert(name, addresses),
+                Err(_) => _ = self.known.remove(&name),
+            },
+            Some(Control::Live(name)) => match decode(entry) {
+                Ok(presence) => _ = self.live.insert(name, Live { presence, lease }),
+                Err(_) => _ = self.live.remove(&name),
+            },
+            Some(Control::Group(name)) => {
+                self.ids.remove(&name).and_then(|id| self.names.remove(&id));
+                if let Ok(id) = decode(entry).map(GroupId) {
+                    self.ids.insert(name.clone(), id);
+                    self.names.insert(id, name);
+                }
+            }
+            Some(Control::Owner(id)) => match decode(entry) {
+                Ok(hold) => {
+                    return self
+                        .owners
+                        .insert(
+                            id,
+                            Owner {
+                                hold,
+                                lease,
+                                claimed_at,
+                                written_at,
+                            },
+                        )
+                        .is_none();
+                }
+                Err(_) => _ = self.owners.remove(&id),
+            },
+            _ => {}
+        }
+        true
+    }
+}
+
+impl Node {
+    /// A group's ID, from etcd itself.
+    pub(crate) async fn look_up(&self, name: &GroupName) -> Result<Option<GroupId>, StoreError> {
+        let entry = self
+            .storage
+            .etcd
+            .get(self.storage.layout.key(Control::Group(name.clone())))
+            .await?;
+        entry.map(|entry| decode(&entry).map(GroupId)).transpose()
+    }
+}
+
+/// Reads the directory anew, and returns its revision.
+pub async fn load(node: &Node) -> Result<i64, EtcdError> {
+    let layout = &node.storage.layout;
+    let (entries, revision) = node.control.list(layout.control()).await?;
+    let mut directory = Directory {
+        revision,
+        ..Directory::default()
+    };
+    entries
+        .iter()
+        .for_each(|entry| _ = directory.apply(layout, entry, false));
+    let mut held = locked(&node.directory);
+    // The watch may have overtaken this read, and would not bring the same events again.
+    if revision >= held.revision {
+        *held = directory;
+    }
+    node.changed.send_replace(());
+    Ok(revision)
+}
+
+/// Keeps the directory up to date, for ever.
+pub async fn follow(node: Arc<Node>) {
+    loop {
+        if let Err(cause) = follow_until_break(&node).await {
+            tracing::debug!(%cause, "the watch on etcd broke");
+        }
+        tokio::time::sleep(PAUSE_AFTER_BREAK).await;
+    }
+}
+
+async fn follow_until_break(node: &Node) -> Result<(), EtcdError> {
+    let layout = &node.storage.layout;
+    let (mut replies, mut moved) = node
+        .control
+        .watch(layout.control(), load(node).await? + 1)
+        .await?;
+    loop {
+        let reply: Option<WatchResponse> = tokio::select! {
+            reply = replies.next() => reply?,
+            _ = moved.changed() => None,
+        };
+        let Some(reply) = reply.filter(|reply| !reply.canceled) else {
+            return Ok(());
+        };
+        let (mut directory, mut changed) = (locked(&node.directory), false);
+        let was_live = directory.live.contains_key(&node.name);
+        for event in &reply.events {
+            changed |= directory.apply(layout, &event.kv, event.deleted);
+        }
+        if was_live && !directory.live.contains_key(&node.name) {
+            node.check_lease.notify_one();
+        }
+        if changed {
+            node.changed.send_replace(());
+        }
+    }
+}

@@ -1,0 +1,286 @@
+//! What this gateway holds: its lease, and under that its groups. The engine's writes pass through
+//! here, and reach etcd only for a group that is held.
+
+use std::collections::{BTreeMap, HashMap};
+use std::sync::{Arc, Mutex};
+use std::time::Instant;
+
+use rekey_serve::Background;
+use rekey_store::{Store, StoreError, Write};
+use rekey_wire::{GroupId, GroupName};
+use tokio::sync::Semaphore;
+use tokio::task::JoinSet;
+
+use crate::etcd::messages::{Compare, Op};
+use crate::lock::locked;
+use crate::storage::layout::{Control, Hold, encode};
+use crate::storage::{Failed, Fence, Plan, Storage, Writer};
+
+/// etcd shares one sync among the transactions that wait.
+const COMMITS_AT_ONCE: usize = 128;
+
+/// One spell of owning one group. A group that is taken again gets a new ownership, and not before the
+/// engine has let go of all that it had under the old one.
+pub struct Ownership {
+    pub id: GroupId,
+    pub name: GroupName,
+    /// With the revision at which the owner's key was made, or 0 before that.
+    state: Mutex<(Stage, i64)>,
+    pub writing: tokio::sync::Mutex<GroupWriter>,
+}
+
+/// An ownership only moves down this list.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Stage {
+    Opening,
+    Serving,
+    /// The engine is finishing what it has taken in.
+    HandingOver,
+    /// The group is deleted, or was never served.
+    Over,
+    /// Another gateway may own the group, or a write is in doubt.
+    Lost,
+}
+
+pub struct GroupWriter {
+    pub writer: Writer,
+    /// Whether the group's name is in the directory. The first write of a new group puts it there.
+    listed: bool,
+}
+
+#[derive(Default)]
+pub struct OwnedGroups(Mutex<Held>);
+
+#[derive(Default)]
+struct Held {
+    /// Its ID, and until when it has certainly not ended.
+    lease: Option<(i64, Instant)>,
+    /// Why it was last not renewed.
+    trouble: String,
+    ownerships: HashMap<GroupId, Arc<Ownership>>,
+}
+
+impl Ownership {
+    pub fn stage(&self) -> Stage {
+        locked(&self.state).0
+    }
+
+    pub fn claimed_at(&self) -> i64 {
+        locked(&self.state).1
+    }
+
+    pub fn reach(&self, stage: Stage) {
+        let mut state = locked(&self.state);
+        state.0 = state.0.max(stage);
+    }
+
+    /// Makes the owner's key, if no gateway has.
+    pub async fn claim(&self, storage: &Storage) -> Result<(), Failed> {
+        let fence = &mut self.writing.lock().await.writer.fence;
+        fence.commit(storage, Vec::new(), Vec::new()).await?;
+        locked(&self.state).1 = fence.revision;
+        Ok(())
+    }
+
+    /// Removes the chunks of writes that earlier owners did not finish.
+    pub async fn tidy(&self, storage: &Storage) -> Result<(), Failed> {
+        let writer = &mut self.writing.lock().await.writer;
+        writer
+            .find_orphans(storage, self.id)
+            .await
+            .map_err(|error| Failed::Absent(error.cause))?;
+        writer.remove_orphans(storage).await.inspect_err(|failed| {
+            if !matches!(failed, Failed::Absent(_)) {
+                self.reach(Stage::Lost);
+            }
+        })
+    }
+
+    async fn write(
+        &self,
+        storage: &Storage,
+        owned: &OwnedGroups,
+        mut plan: Plan,
+    ) -> Result<(), StoreError> {
+        let mut writing = self.writing.lock().await;
+        if self.stage() >= Stage::Over {
+            return Err(StoreError::NotOwner);
+        }
+        owned.lease()?;
+        let (listing, deletes) = (
+            storage.layout.key(Control::Group(self.name.clone())),
+            plan.deletes_all,
+        );
+        let mut also = Vec::new();
+        if deletes && writing.listed {
+            plan.last.push(Op::delete(listing));
+        } else if !deletes && !writing.listed {
+            also.push(Compare::absent(listing.clone()));
+            plan.last.push(Op::put(listing, encode(&self.id.0)));
+        }
+        match writing.writer.write(storage, plan, also).await {
+            Ok(()) => writing.listed = !deletes,
+            Err(Failed::Absent(cause)) => return Err(StoreError::Unavailable(cause)),
+            // The engine would use the epoch's number again, so the group must be read afresh.
+            // Giving the key up, which comes before that, keeps the write from landing later.
+            Err(cause) => {
+                tracing::warn!(group = self.name.as_str(), %cause, "giving the group up, since a commit was not confirmed");
+                self.reach(Stage::Lost);
+                return Err(StoreError::NotOwner);
+            }
+        }
+        if deletes {
+            self.reach(Stage::Over);
+        }
+        Ok(())
+    }
+}
+
+impl Held {
+    fn lease(&self) -> Result<i64, String> {
+        match self.lease {
+            Some((id, until)) if Instant::now() < until => Ok(id),
+            _ if self.trouble.is_empty() => {
+                Err("this gateway's lease has not been renewed in time".into())
+            }
+            _ => Err(self.trouble.clone()),
+        }
+    }
+}
+
+impl OwnedGroups {
+    /// The ID of the lease, if it has certainly not ended.
+    pub fn lease(&self) -> Result<i64, StoreError> {
+        locked(&self.0).lease().map_err(StoreError::Unavailable)
+    }
+
+    /// Why there is no such lease.
+    pub fn trouble(&self) -> Option<String> {
+        locked(&self.0).lease().err()
+    }
+
+    /// The ID and the deadline, whether or not that has passed.
+    pub fn last_lease(&self) -> Option<(i64, Instant)> {
+        locked(&self.0).lease
+    }
+
+    pub fn renewed(&self, id: i64, until: Instant) {
+        let mut held = locked(&self.0);
+        held.lease = Some((id, until));
+        held.trouble.clear();
+    }
+
+    pub fn not_renewed(&self, cause: String) {
+        locked(&self.0).trouble = cause;
+    }
+
+    /// No ownership begins from now until there is a new lease.
+    pub fn lease_lost(&self) {
+        let mut held = locked(&self.0);
+        (held.lease, held.trouble) = (
+            None,
+            "this gateway has lost its lease, and is joining the cluster again".into(),
+        );
+        held.ownerships
+            .values()
+            .for_each(|ownership| ownership.reach(Stage::Lost));
+    }
+
+    /// An ownership whose key is still to be claimed. `None` without a lease, or if there is one already.
+    pub fn begin(
+        &self,
+        storage: &Storage,
+        holder: &str,
+        id: GroupId,
+        name: GroupName,
+        listed: bool,
+    ) -> Option<Arc<Ownership>> {
+        let mut held = locked(&self.0);
+        let (lease, _) = held.lease.filter(|_| !held.ownerships.contains_key(&id))?;
+        let hold = Hold {
+            holder: holder.to_owned(),
+            ..Hold::default()
+        };
+        let writer = Writer::new(Fence {
+            key: storage.layout.key(Control::Owner(id)),
+            lease,
+            revision: 0,
+            hold,
+        });
+        let ownership = Arc::new(Ownership {
+            id,
+            name,
+            state: Mutex::new((Stage::Opening, 0)),
+            writing: GroupWriter { writer, listed }.into(),
+        });
+        held.ownerships.insert(id, ownership.clone());
+        Some(ownership)
+    }
+
+    /// The engine has nothing of the group any more.
+    pub fn end(&self, id: GroupId) {
+        locked(&self.0).ownerships.remove(&id);
+    }
+
+    pub fn get(&self, id: GroupId) -> Option<Arc<Ownership>> {
+        locked(&self.0).ownerships.get(&id).cloned()
+    }
+
+    pub fn all(&self) -> Vec<Arc<Ownership>> {
+        locked(&self.0).ownerships.values().cloned().collect()
+    }
+
+    pub fn is_empty(&self) -> bool {
+        locked(&self.0).ownerships.is_empty()
+    }
+}
+
+/// The engine's store in a cluster.
+pub struct OwnedStore {
+    pub storage: Arc<Storage>,
+    pub owned: Arc<OwnedGroups>,
+    pub _runtime: Arc<Background>,
+}
+
+impl Store for OwnedStore {
+    /// Groups are written side by side, and each group's writes in order.
+    fn commit(&mut self, writes: Vec<Write>) -> Vec<Result<(), StoreError>> {
+        let mut results = vec![Err(StoreError::NotOwner); writes.len()];
+        let mut by_group: BTreeMap<_, Vec<_>> = BTreeMap::new();
+        for (place, write) in writes.into_iter().enumerate() {
+            let scope = write.scope;
+            match self.storage.plan(write) {
+                Ok(plan) => by_group.entry(scope).or_default().push((place, plan)),
+                Err(error) => results[place] = Err(error),
+            }
+        }
+        let (storage, owned) = (self.storage.clone(), self.owned.clone());
+        let written = self.storage.etcd.wait(async move {
+            let (mut groups, turns) = (JoinSet::new(), Arc::new(Semaphore::new(COMMITS_AT_ONCE)));
+            for (ownership, plans) in by_group
+                .into_iter()
+                .filter_map(|(id, plans)| Some((owned.get(id)?, plans)))
+            {
+                let (storage, owned, turns) = (storage.clone(), owned.clone(), turns.clone());
+                groups.spawn(async move {
+                    let (_turn, mut results) = (turns.acquire().await, Vec::new());
+                    for (place, plan) in plans {
+                        results.push((place, ownership.write(&storage, &owned, plan).await));
+                    }
+                    results
+                });
+            }
+            groups.join_all().await
+        });
+        written
+            .into_iter()
+            .flatten()
+            .flatten()
+            .for_each(|(place, result)| results[place] = result);
+        results
+    }
+
+    fn size_bytes(&self) -> Option<u64> {
+        u64::try_from(self.storage.metrics.etcd_size.get()).ok()
+    }
+}

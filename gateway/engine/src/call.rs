@@ -1,0 +1,73 @@
+//! What goes into the coordinator, and what comes out.
+
+use rekey_keytree::{Scheme, Slot};
+use rekey_store::{StoreError, Write};
+use rekey_wire::{GroupId, GroupName, MemberName, Standing};
+
+use crate::clock::Time;
+use crate::job::{Done, Job};
+use crate::pending::Answer;
+use crate::request::Request;
+use crate::state::{Opened, Revocation};
+use crate::transmission::{Receipt, Transmission};
+use crate::{GroupInfo, Identity, Pace, Status};
+
+/// One for each method of [`Engine`](super::Engine).
+pub(crate) enum Call {
+    Create {
+        name: GroupName,
+        id: GroupId,
+        scheme: Scheme,
+        open: bool,
+        answer: Answer<GroupInfo>,
+    },
+    Adopt(Result<Box<Opened>, StoreError>, Answer<GroupInfo>),
+    Close {
+        name: GroupName,
+        delete: bool,
+        answer: Answer<()>,
+    },
+    Vacate {
+        id: GroupId,
+        lost: bool,
+        answer: Answer<()>,
+    },
+    Show(GroupName, Answer<GroupInfo>),
+    List(Answer<Vec<GroupInfo>>),
+    Status(Answer<Status>),
+    Group(GroupName, Request),
+    Standing(GroupId, Slot, Answer<Option<Standing>>),
+    Revoke {
+        name: MemberName,
+        until_ms: u64,
+        answer: Answer<()>,
+    },
+    IsRevoked(Identity, Answer<bool>),
+    Learn(Vec<Revocation>, Answer<()>),
+    ServeUntil(Time, Answer<()>),
+    SetPace(Pace, Option<u64>, Answer<()>),
+}
+
+/// Each [`Output`] but `SetRate` leads to exactly one event, so their number is bounded by the
+/// limits on what a group has under way.
+pub(crate) enum Event {
+    Done(Done),
+    Committed(Ticket, Result<(), StoreError>),
+    Sent(Receipt),
+}
+
+pub(crate) enum Output {
+    Job(Job),
+    Commit(Ticket, Write),
+    Send(Transmission),
+    SetRate(Option<u64>),
+}
+
+/// What a write was for.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Ticket {
+    Epochs(GroupId),
+    Piece(GroupId),
+    Deletion(GroupId),
+    Revocation,
+}

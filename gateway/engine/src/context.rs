@@ -1,0 +1,37 @@
+//! What the coordinator lends to a group while that group decides something.
+
+use std::sync::Arc;
+
+use rekey_crypto::Secret;
+use rekey_store::StoreError;
+
+use crate::Pace;
+use crate::call::Output;
+use crate::clock::Time;
+use crate::job::SharedResources;
+use crate::state::Revocations;
+
+/// What every group sees, and where its outputs go.
+pub(crate) struct Context {
+    pub now: Time,
+    pub pace: Pace,
+    pub resources: Arc<SharedResources>,
+    pub revocations: Arc<Revocations>,
+    pub entropy: Box<dyn FnMut() -> Secret + Send>,
+    /// The weight of the changes that wait in all groups.
+    pub queued: usize,
+    pub stopping: bool,
+    pub outputs: Vec<Output>,
+    pub serve_until: Option<Time>,
+}
+
+impl Context {
+    pub fn may_serve(&self) -> Result<(), StoreError> {
+        match self.serve_until {
+            Some(until) if until <= self.now => Err(StoreError::Unavailable(
+                "this gateway's lease has not been renewed, and may have ended".into(),
+            )),
+            _ => Ok(()),
+        }
+    }
+}

@@ -1,0 +1,215 @@
+//! Building committed rounds in order, and handing out keys while the tree rests between them.
+
+use rekey_keytree::{Slot, Stripe, Tree};
+use rekey_wire::{Refusal, Standing, Welcome, enrol};
+
+use super::{Group, Keys, MAX_UNSENT, Phase, Reply, Verdict};
+use crate::call::Output;
+use crate::context::Context;
+use crate::job::{Built, Finish, Job, Part, StripeJob};
+use crate::{Applied, EngineError};
+
+/// Below about this many nodes, handing stripes out costs more than it saves.
+const MIN_SPREAD_LOAD: usize = 2048;
+
+impl Group {
+    pub(super) fn advance_building(&mut self, context: &mut Context) {
+        while matches!(self.keys, Keys::Resting(_)) {
+            self.finish_opening(context);
+            self.answer_catch_ups(context);
+            let Some(round) = self.rounds.front().filter(|round| !round.awaits_commit()) else {
+                return;
+            };
+            if round.closed.is_none() && round.capture.is_none() {
+                self.end_round(context);
+            } else if round.closed.is_none()
+                || self.unsent < MAX_UNSENT
+                || matches!(self.phase, Phase::Opening(..))
+            {
+                self.start_building(context);
+            } else {
+                return;
+            }
+        }
+    }
+
+    pub fn on_stripe(&mut self, part: Part, context: &mut Context) {
+        let Keys::Spread { parts, awaited, .. } = &mut self.keys else {
+            return;
+        };
+        parts.push(part);
+        if parts.len() == *awaited
+            && let Keys::Spread { tree, parts, .. } =
+                std::mem::replace(&mut self.keys, Keys::Finishing)
+        {
+            self.finish(tree, parts, context);
+        }
+    }
+
+    pub fn on_built(&mut self, built: Built, context: &mut Context) {
+        self.keys = Keys::Resting(built.tree);
+        self.latest = built.latest;
+        self.latest.made = self.latest.made.min(context.now);
+        let closed = self.rounds.front().and_then(|round| round.closed.as_ref());
+        if let Some((mut transmission, closed)) = built.transmission.zip(closed) {
+            transmission.totals.changes = closed.joins + closed.leaves;
+            transmission.requested = closed.requested;
+            context.outputs.push(Output::Send(transmission));
+            self.unsent += 1;
+            context
+                .resources
+                .metrics
+                .build
+                .observe((context.now - self.build_started).as_secs_f64());
+        }
+        if let Some(piece) = built.piece {
+            self.snapshots.write(self.definition.id, piece, context);
+        }
+        self.end_round(context);
+    }
+
+    fn start_building(&mut self, context: &mut Context) {
+        self.build_started = context.now;
+        let Keys::Resting(mut tree) = std::mem::replace(&mut self.keys, Keys::Finishing) else {
+            return;
+        };
+        let Some(closed) = self.rounds.front().and_then(|round| round.closed.as_ref()) else {
+            return self.finish(tree, Vec::new(), context);
+        };
+        let load = |stripe: &Stripe| stripe.load(&closed.logged.batch);
+        let (total, busy) = tree
+            .stripes
+            .iter()
+            .map(load)
+            .fold((0, 0), |(total, busy), load| {
+                (total + load, busy + usize::from(load > 0))
+            });
+        if total < MIN_SPREAD_LOAD || busy < 2 {
+            return self.finish(tree, Vec::new(), context);
+        }
+        for stripe in tree.stripes.extract_if(.., |stripe| load(stripe) > 0) {
+            let job = StripeJob {
+                group: self.definition.id,
+                logged: closed.logged.clone(),
+                stripe,
+            };
+            context.outputs.push(Output::Job(Job::Stripe(job)));
+        }
+        self.keys = Keys::Spread {
+            tree,
+            parts: Vec::with_capacity(busy),
+            awaited: busy,
+        };
+    }
+
+    fn finish(&mut self, tree: Tree, parts: Vec<Part>, context: &mut Context) {
+        let round = self.rounds.front_mut();
+        let (logged, capture) = round.map_or((None, None), |round| {
+            (
+                round.closed.as_ref().map(|closed| closed.logged.clone()),
+                round.capture.take(),
+            )
+        });
+        let finish = Finish {
+            definition: self.definition.clone(),
+            geometry: self.geometry,
+            tree,
+            parts,
+            latest: self.latest,
+            logged,
+            capture,
+        };
+        context
+            .outputs
+            .push(Output::Job(Job::Finish(Box::new(finish))));
+    }
+
+    /// The tree is now at the epoch that the roster was at when it saw these requests.
+    fn end_round(&mut self, context: &mut Context) {
+        for reply in self
+            .rounds
+            .pop_front()
+            .into_iter()
+            .flat_map(|round| round.replies)
+        {
+            match reply {
+                Reply::Change(outcomes, answer) => answer.give(Ok(Applied {
+                    epoch: self.latest.epoch,
+                    outcomes,
+                })),
+                Reply::Rotate(answer) => answer.give(Ok(self.info(context.now))),
+                Reply::Members(names, answer) => answer.give(Ok(names)),
+                Reply::Enrol(verdict, answer) => answer.give(self.enrolment(verdict, context)),
+            }
+        }
+    }
+
+    fn enrolment(
+        &self,
+        verdict: Verdict,
+        context: &mut Context,
+    ) -> Result<enrol::Reply, EngineError> {
+        let slot = match verdict {
+            Verdict::Left => return Ok(enrol::Reply::Left),
+            Verdict::Refused(refusal) => return Ok(enrol::Reply::Refused(refusal)),
+            Verdict::Welcome(who, _) if context.revocations.covers(&who) => {
+                return Ok(enrol::Reply::Refused(Refusal::Revoked));
+            }
+            Verdict::Welcome(_, slot) => slot,
+        };
+        let Some(standing) = self.standing(slot, context)? else {
+            return Ok(enrol::Reply::Refused(Refusal::NotAMember));
+        };
+        let (group, random) = (self.definition.id, (context.entropy)());
+        let addresses = &context.resources.addresses;
+        Ok(enrol::Reply::Welcome(Box::new(Welcome {
+            group,
+            generation: self.definition.generation,
+            standing,
+            public_key: context.resources.signer.public_key(),
+            head_address: addresses.head(group),
+            lane_address: addresses.lane(group, self.geometry.stripe_of(slot)),
+            data_address: addresses.data(group),
+            timing: context.pace.timing,
+            sender_id: std::array::from_fn(|at| random.expose()[at]),
+        })))
+    }
+
+    fn answer_catch_ups(&mut self, context: &Context) {
+        if !matches!(self.phase, Phase::Opening(..)) {
+            for (slot, answer) in std::mem::take(&mut self.catch_ups) {
+                answer.give(self.standing(slot, context));
+            }
+        }
+    }
+
+    /// The one way by which keys leave the tree, other than in an epoch's packets.
+    fn standing(&self, slot: Slot, context: &Context) -> Result<Option<Standing>, EngineError> {
+        context.may_serve()?;
+        if self.log.lost {
+            return Err(self.log.refusal().into());
+        }
+        let Keys::Resting(tree) = &self.keys else {
+            return Err(EngineError::Busy);
+        };
+        let (epoch, salt, key_age) = (
+            self.latest.epoch,
+            self.latest.salt,
+            context.now.saturating_sub(self.latest.made),
+        );
+        Ok(tree.keyring(slot).map(|keyring| Standing {
+            epoch,
+            salt,
+            key_age,
+            keyring,
+        }))
+    }
+
+    fn finish_opening(&mut self, context: &Context) {
+        if matches!(self.phase, Phase::Opening(until, _) if until <= self.latest.epoch)
+            && let Phase::Opening(_, answer) = std::mem::replace(&mut self.phase, Phase::Serving)
+        {
+            answer.give(Ok(self.info(context.now)));
+        }
+    }
+}

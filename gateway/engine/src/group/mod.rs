@@ -1,0 +1,344 @@
+//! One group's pipeline. After any event, [`Group::advance`] starts whatever can start.
+
+mod building;
+mod closing;
+mod committing;
+
+mod snapshots;
+
+use std::collections::VecDeque;
+use std::sync::Arc;
+
+use rekey_keytree::{Epoch, Geometry, Slot, Tree};
+use rekey_store::{Edit, Key, StoreError, Write};
+use rekey_wire::{Heartbeat, Standing};
+use snapshots::Snapshots;
+
+use crate::call::{Output, Ticket};
+use crate::clock::Time;
+use crate::context::Context;
+use crate::job::{Job, Part};
+use crate::pending::Answer;
+use crate::request::Request;
+use crate::roster::Roster;
+use crate::round::{Reply, Round, Verdict};
+use crate::state::{EpochSummary, GroupDefinition, Opened};
+use crate::transmission::Receipt;
+use crate::transmission::Transmission;
+use crate::{EngineError, GroupInfo, Totals};
+
+/// Epochs that are closed and not yet built, and epochs that are built and not yet sent. Past
+/// these, changes wait, and the next epoch grows.
+const MAX_UNBUILT: usize = 3;
+const MAX_UNSENT: usize = 2;
+const MAX_QUEUED_READS: usize = 16_384;
+/// How long after a failed write a group tries again of its own accord.
+const RETRY: Time = Time::from_secs(1);
+
+pub(crate) struct Group {
+    pub definition: Arc<GroupDefinition>,
+    geometry: Geometry,
+    phase: Phase,
+    /// When the coordinator is to call `advance` with no event.
+    pub wake: Option<Time>,
+
+    /// Requests that may change the group, when they came, and their total weight.
+    changes: VecDeque<(Request, Time)>,
+    queued: usize,
+    /// Requests that only read the roster, which wait for no timer.
+    questions: Vec<Request>,
+    /// Away while a round is being named.
+    roster: Option<Box<Roster>>,
+    last_closed: Time,
+
+    /// Named rounds, oldest first.
+    rounds: VecDeque<Round>,
+    log: committing::Log,
+    snapshots: Snapshots,
+
+    keys: Keys,
+    build_started: Time,
+    latest: EpochSummary,
+    /// Catch-ups that wait for the tree to rest.
+    catch_ups: Vec<(Slot, Answer<Option<Standing>>)>,
+
+    unsent: usize,
+    /// The last epoch that has been sent whole, and its height.
+    sent: (Epoch, u8),
+    totals: Totals,
+    /// `None` while a heartbeat is on its way out.
+    next_heartbeat: Option<Time>,
+}
+
+enum Phase {
+    /// The first manifest is being committed.
+    Creating(Answer<GroupInfo>),
+    /// The epochs up to this one were committed earlier, and are being built again.
+    Opening(Epoch, Answer<GroupInfo>),
+    Serving,
+    /// Finishing what it has, and taking nothing new.
+    Closing {
+        delete: bool,
+        answer: Answer<()>,
+    },
+    Deleting(Answer<()>),
+    Gone,
+}
+
+enum Keys {
+    Resting(Tree),
+    /// Stripes are with the workers.
+    Spread {
+        tree: Tree,
+        parts: Vec<Part>,
+        awaited: usize,
+    },
+    /// The whole tree is.
+    Finishing,
+}
+
+impl Group {
+    /// A group whose manifest is still to be written.
+    pub fn create(opened: Opened, answer: Answer<GroupInfo>, context: &mut Context) -> Self {
+        let mut group = Self::new(opened, Phase::Creating(answer), context);
+        group.snapshots.start();
+        group
+    }
+
+    /// A group that is in the store.
+    pub fn adopt(opened: Opened, answer: Answer<GroupInfo>, context: &mut Context) -> Self {
+        let phase = Phase::Opening(opened.roster.listing().epoch, answer);
+        Self::new(opened, phase, context)
+    }
+
+    fn new(opened: Opened, phase: Phase, context: &mut Context) -> Self {
+        let Opened {
+            definition,
+            roster,
+            tree,
+            geometry,
+            latest,
+            tail,
+            snapshot,
+            log_cost,
+        } = opened;
+        // Spread out, so that the groups of one start do not all beat at once.
+        let first_heartbeat = context
+            .pace
+            .timing
+            .heartbeat
+            .mul_f64((definition.id.0 % 1024) as f64 / 1024.0);
+        Self {
+            log: committing::Log::at(roster.listing().epoch),
+            definition: Arc::new(definition),
+            geometry,
+            phase,
+            wake: None,
+            changes: VecDeque::new(),
+            queued: 0,
+            questions: Vec::new(),
+            roster: Some(Box::new(roster)),
+            last_closed: Time::ZERO,
+            rounds: tail
+                .into_iter()
+                .map(|logged| Round::recovered(logged, context.now))
+                .collect(),
+            snapshots: Snapshots::after(snapshot, log_cost),
+            keys: Keys::Resting(tree),
+            build_started: Time::ZERO,
+            // A clock that has been set back must not put off the next rotation.
+            latest: EpochSummary {
+                made: latest.made.min(context.now),
+                ..latest
+            },
+            catch_ups: Vec::new(),
+            unsent: 0,
+            sent: (latest.epoch, latest.height),
+            totals: Totals::default(),
+            next_heartbeat: Some(context.now + first_heartbeat),
+        }
+    }
+
+    /// Whether callers can see the group.
+    pub fn is_served(&self) -> bool {
+        matches!(self.phase, Phase::Opening(..) | Phase::Serving)
+    }
+
+    pub fn is_gone(&self) -> bool {
+        matches!(self.phase, Phase::Gone)
+    }
+
+    pub fn info(&self, now: Time) -> GroupInfo {
+        let GroupDefinition {
+            id, scheme, open, ..
+        } = *self.definition;
+        let EpochSummary {
+            epoch,
+            members,
+            height,
+            fingerprint,
+            made,
+            ..
+        } = self.latest;
+        let (name, key_age) = (self.definition.name.clone(), now.saturating_sub(made));
+        GroupInfo {
+            name,
+            id,
+            scheme,
+            open,
+            epoch,
+            members,
+            height,
+            fingerprint,
+            key_age,
+            queued: self.queued,
+            sent: self.totals,
+        }
+    }
+
+    pub fn members(&self) -> u32 {
+        self.latest.members
+    }
+
+    pub fn unsent_epochs(&self) -> usize {
+        self.unbuilt() + self.unsent
+    }
+
+    pub fn catch_up(&mut self, slot: Slot, answer: Answer<Option<Standing>>) {
+        if self.catch_ups.len() >= MAX_QUEUED_READS {
+            return answer.give(Err(EngineError::Busy));
+        }
+        self.catch_ups.push((slot, answer));
+    }
+
+    /// Only a group that is served can be closed.
+    pub fn close(&mut self, delete: bool, answer: Answer<()>) {
+        if let Some(error) = self.store_error().filter(|_| delete) {
+            return answer.give(Err(error.clone().into()));
+        }
+        match std::mem::replace(&mut self.phase, Phase::Gone) {
+            Phase::Serving | Phase::Opening(..) => self.phase = Phase::Closing { delete, answer },
+            phase => self.phase = phase,
+        }
+    }
+
+    pub fn on_sent(&mut self, receipt: &Receipt, context: &Context) {
+        self.totals += receipt.totals;
+        match receipt.epoch {
+            Some(sent) => (self.sent, self.unsent) = (sent, self.unsent - 1),
+            None => self.next_heartbeat = Some(context.now + context.pace.timing.heartbeat),
+        }
+    }
+
+    pub fn on_deleted(&mut self, result: Result<(), StoreError>, context: &mut Context) {
+        let Phase::Deleting(answer) = std::mem::replace(&mut self.phase, Phase::Gone) else {
+            return;
+        };
+        if result
+            .as_ref()
+            .is_err_and(|error| *error != StoreError::NotOwner)
+        {
+            // It may have been deleted all the same, so no epoch may go on top. The group is
+            // not served while this is tried again.
+            self.phase = Phase::Closing {
+                delete: true,
+                answer: Answer::ignored(),
+            };
+            self.log.retry_at = context.now + RETRY;
+        }
+        answer.give(result.map_err(Into::into));
+    }
+
+    /// Starts all that can start, and returns when to be called again if nothing happens.
+    pub fn advance(&mut self, context: &mut Context) -> Option<Time> {
+        self.advance_building(context);
+        let piece = self.snapshots.retry(context.now);
+        let closing = self.advance_closing(context);
+        let log = self.advance_log(context);
+        let heartbeat = self.advance_heartbeat(context);
+        let end = self.advance_end(context);
+        [closing, log, piece, heartbeat, end]
+            .into_iter()
+            .flatten()
+            .min()
+    }
+
+    fn unbuilt(&self) -> usize {
+        self.rounds
+            .iter()
+            .filter(|round| round.closed.is_some())
+            .count()
+    }
+
+    fn advance_heartbeat(&mut self, context: &mut Context) -> Option<Time> {
+        let due = self
+            .next_heartbeat
+            .filter(|_| matches!(self.phase, Phase::Serving))?;
+        if due > context.now {
+            return Some(due);
+        }
+        if context.may_serve().is_ok() {
+            let (group, (epoch, height)) = (self.definition.id, self.sent);
+            let datagram = Heartbeat {
+                group,
+                epoch,
+                height,
+                time_ms: context.now.as_millis() as u64,
+            }
+            .sign(&context.resources.signer);
+            context.outputs.push(Output::Send(Transmission::heartbeat(
+                group,
+                context.resources.addresses.head(group),
+                datagram,
+            )));
+            self.next_heartbeat = None;
+        }
+        None
+    }
+
+    /// A closing group ends once nothing of it is under way.
+    fn advance_end(&mut self, context: &mut Context) -> Option<Time> {
+        let Phase::Closing { delete, .. } = self.phase else {
+            return None;
+        };
+        let quiet = self.roster.is_some()
+            && self.changes.is_empty()
+            && self.questions.is_empty()
+            && self.rounds.is_empty();
+        let idle = self.unsent == 0
+            && self.next_heartbeat.is_some()
+            && !self.log.is_writing()
+            && !self.snapshots.is_writing();
+        if !quiet || !idle {
+            return None;
+        }
+        let deletes = delete && !self.log.lost;
+        if deletes && self.log.retry_at > context.now && !context.stopping {
+            return Some(self.log.retry_at);
+        }
+        self.snapshots.abandon();
+        let Phase::Closing { answer, .. } = std::mem::replace(&mut self.phase, Phase::Gone) else {
+            return None;
+        };
+        if deletes && self.log.retry_at <= context.now {
+            let write = Write {
+                scope: self.definition.id,
+                edits: vec![Edit::Delete(Key::MIN..=Key::MAX)],
+            };
+            context
+                .outputs
+                .push(Output::Commit(Ticket::Deletion(self.definition.id), write));
+            self.phase = Phase::Deleting(answer);
+        } else if delete {
+            answer.give(Err(self.log.refusal().into()));
+        } else {
+            answer.give(Ok(()));
+        }
+        None
+    }
+
+    /// The job that frees a group that is gone.
+    pub fn discard(self) -> Job {
+        Job::Discard(Box::new(self))
+    }
+}

@@ -1,0 +1,182 @@
+//! The calls that the rest of the gateway makes of the engine.
+
+use std::time::Instant;
+
+use crossbeam::channel::{Sender, TrySendError};
+use rekey_keytree::{Scheme, Slot};
+use rekey_store::Source;
+use rekey_wire::{GroupId, GroupName, MemberName, Standing, enrol};
+
+use crate::Identity;
+use crate::call::Call;
+use crate::clock::{Clock, wall_time};
+use crate::pending::Answer;
+use crate::request::Request;
+use crate::state::{Replay, Replica, Revocation, all_groups};
+use crate::{Applied, Changes, EngineError, GroupInfo, Names, Pace, Pending, Status};
+
+/// A handle on a running engine. Calls return at once; a group's changes take effect in order.
+#[derive(Clone)]
+pub struct Engine {
+    pub(crate) calls: Sender<Call>,
+    pub(crate) clock: Clock,
+    pub(crate) replay: Replay,
+}
+
+impl Engine {
+    pub fn create_group(&self, name: GroupName, scheme: Scheme, open: bool) -> Pending<GroupInfo> {
+        self.create_group_as(GroupId::random(), name, scheme, open)
+    }
+
+    pub fn create_group_as(
+        &self,
+        id: GroupId,
+        name: GroupName,
+        scheme: Scheme,
+        open: bool,
+    ) -> Pending<GroupInfo> {
+        self.call(|answer| Call::Create {
+            name,
+            id,
+            scheme,
+            open,
+            answer,
+        })
+    }
+
+    /// Lets the calls before it finish, then removes the group from the store.
+    pub fn delete_group(&self, name: GroupName) -> Pending<()> {
+        self.call(|answer| Call::Close {
+            name,
+            delete: true,
+            answer,
+        })
+    }
+
+    pub fn show(&self, name: GroupName) -> Pending<GroupInfo> {
+        self.call(|answer| Call::Show(name, answer))
+    }
+
+    /// Every group, by name.
+    pub fn list(&self) -> Pending<Vec<GroupInfo>> {
+        self.call(Call::List)
+    }
+
+    pub fn status(&self) -> Pending<Status> {
+        self.call(Call::Status)
+    }
+
+    /// Answers once the epoch that holds the changes is committed and built.
+    pub fn change(&self, group: GroupName, changes: Changes) -> Pending<Applied> {
+        self.call(|answer| Call::Group(group, Request::Change(changes, answer)))
+    }
+
+    /// Replaces the group key.
+    pub fn rotate(&self, group: GroupName) -> Pending<GroupInfo> {
+        self.call(|answer| Call::Group(group, Request::Rotate(answer)))
+    }
+
+    /// The members' names, in order of slot.
+    pub fn members(&self, group: GroupName) -> Pending<Names> {
+        self.call(|answer| Call::Group(group, Request::Members(answer)))
+    }
+
+    /// Answers a member's request. An error becomes a reply through `Refusal::from`.
+    pub fn enrol(&self, who: Identity, request: enrol::Request) -> Pending<enrol::Reply> {
+        self.call(|answer| Call::Group(request.group, Request::Enrol(who, request.action, answer)))
+    }
+
+    /// The keys of whoever holds a slot, for a catch-up; `None` if it is vacant. The caller checks
+    /// who is asking. An error means that the gateway should stay silent.
+    pub fn standing(&self, group: GroupId, slot: Slot) -> Pending<Option<Standing>> {
+        self.call(|answer| Call::Standing(group, slot, answer))
+    }
+
+    /// Refuses every credential that has been issued to `name` so far, and answers once the name
+    /// has been evicted from every group.
+    pub fn revoke(&self, name: MemberName) -> Pending<()> {
+        let until_ms = wall_time().as_millis() as u64;
+        self.call(|answer| Call::Revoke {
+            name,
+            until_ms,
+            answer,
+        })
+    }
+
+    pub fn is_revoked(&self, who: Identity) -> Pending<bool> {
+        self.call(|answer| Call::IsRevoked(who, answer))
+    }
+
+    /// Begins to serve every group of a store, and takes in its revocations. It blocks.
+    pub fn load(&self, source: &dyn Source) -> Result<(), EngineError> {
+        self.learn_revocations(Revocation::read_after(source, 0)?)
+            .wait()?;
+        // Nothing is served, and so nothing is written, unless all of the store can be read.
+        let groups = all_groups(source, self.replay)?.map(|replica| replica?.open());
+        let groups = groups.collect::<Result<Vec<_>, _>>()?;
+        let adopt = |opened| self.call(|answer| Call::Adopt(Ok(Box::new(opened)), answer));
+        let mut groups = groups.into_iter().peekable();
+        while groups.peek().is_some() {
+            let adopted: Vec<_> = groups.by_ref().take(1024).map(adopt).collect();
+            adopted
+                .into_iter()
+                .try_for_each(|pending| pending.wait().map(drop))?;
+        }
+        Ok(())
+    }
+
+    /// How to read a [`Replica`] for this engine.
+    pub fn replay(&self) -> Replay {
+        self.replay
+    }
+
+    /// Takes in revocations that are in the store already, in rising order of number, and answers
+    /// once every group has applied them. Known ones are skipped.
+    pub fn learn_revocations(&self, revocations: Vec<Revocation>) -> Pending<()> {
+        self.call(|answer| Call::Learn(revocations, answer))
+    }
+
+    /// Begins to serve a group that is in the store already.
+    pub fn adopt(&self, replica: Replica) -> Pending<GroupInfo> {
+        // Indexing the names takes a while, which is better spent on the caller's thread.
+        let opened = replica.open();
+        self.call(|answer| Call::Adopt(opened.map(Box::new), answer))
+    }
+
+    /// Lets the calls before it finish and their epochs go out, then stops serving the group and
+    /// leaves it in the store.
+    pub fn release(&self, name: GroupName) -> Pending<()> {
+        self.call(|answer| Call::Close {
+            name,
+            delete: false,
+            answer,
+        })
+    }
+
+    /// As [`Self::release`], whatever the group is doing, and answers once nothing of it is left
+    /// here. If it is `lost` to another gateway, calls that wait are refused and no key leaves.
+    pub fn vacate(&self, id: GroupId, lost: bool) -> Pending<()> {
+        self.call(|answer| Call::Vacate { id, lost, answer })
+    }
+
+    /// From `deadline` on, no keys are handed out, no epoch is closed and no heartbeat is sent,
+    /// until a later deadline is set. An engine starts with none.
+    pub fn serve_until(&self, deadline: Instant) -> Pending<()> {
+        self.call(|answer| Call::ServeUntil(self.clock.at(deadline), answer))
+    }
+
+    /// Changes the pace, which must have passed its check, and the cap on the send rate.
+    pub fn set_pace(&self, pace: Pace, rate_bits_per_second: Option<u64>) -> Pending<()> {
+        self.call(|answer| Call::SetPace(pace, rate_bits_per_second, answer))
+    }
+
+    fn call<T: Send + 'static>(&self, call: impl FnOnce(Answer<T>) -> Call) -> Pending<T> {
+        let (pending, answer) = Pending::new();
+        if let Err(TrySendError::Full(_)) = self.calls.try_send(call(answer)) {
+            let (busy, answer) = Pending::new();
+            answer.give(Err(EngineError::Busy));
+            return busy;
+        }
+        pending
+    }
+}

@@ -1,0 +1,273 @@
+//! Building a committed epoch: each stripe's keys and packets, then the top and the signed head.
+
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use rekey_keytree::{Geometry, RealKeys, Records, Stripe, Tree, UnitRoot};
+use rekey_wire::{EpochInfo, GroupId, Link, Remainder, Spent, Stream};
+
+use super::{MAX_SPARE_BYTES, WorkerBuffers};
+use crate::metrics::Stage;
+use crate::state::{Capture, EpochSummary, GroupDefinition, Logged, Piece};
+use crate::transmission::Transmission;
+
+/// One stripe of a large epoch.
+pub(crate) struct StripeJob {
+    pub group: GroupId,
+    pub logged: Arc<Logged>,
+    pub stripe: Stripe,
+}
+
+/// A stripe that has been built, and its part of the epoch.
+pub(crate) struct Part {
+    stripe: Stripe,
+    output: StripeOutput,
+}
+
+/// What stripes have made so far.
+#[derive(Default)]
+struct StripeOutput {
+    unit_roots: Vec<UnitRoot>,
+    streams: Vec<(u16, Stream)>,
+    links: Vec<Link>,
+    loose: Vec<Records>,
+    wraps: usize,
+    keys: Duration,
+    spent: Spent,
+}
+
+/// The end of a round. It builds the stripes that are still in `tree`, so a small epoch is this
+/// one job.
+pub(crate) struct Finish {
+    pub definition: Arc<GroupDefinition>,
+    pub geometry: Geometry,
+    pub tree: Tree,
+    pub parts: Vec<Part>,
+    pub latest: EpochSummary,
+    pub logged: Option<Arc<Logged>>,
+    pub capture: Option<Capture>,
+}
+
+pub(crate) struct Built {
+    pub tree: Tree,
+    pub latest: EpochSummary,
+    pub transmission: Option<Transmission>,
+    pub piece: Option<Piece>,
+}
+
+impl StripeJob {
+    pub fn run(mut self, buffers: &mut WorkerBuffers) -> Part {
+        let mut output = StripeOutput::default();
+        let mut keys = RealKeys::new(buffers.resources.kernel, &self.logged.seed);
+        output.build(
+            self.group,
+            &self.logged,
+            &mut self.stripe,
+            &mut keys,
+            buffers,
+        );
+        output.spent = buffers.packer.take_spent();
+        Part {
+            stripe: self.stripe,
+            output,
+        }
+    }
+}
+
+impl Finish {
+    pub fn run(mut self, buffers: &mut WorkerBuffers) -> Built {
+        let transmission = self
+            .logged
+            .take()
+            .map(|logged| self.build(&logged, buffers));
+        let piece = self.capture.map(|capture| {
+            let started = Instant::now();
+            let piece = capture.complete(&self.definition, self.latest, &self.tree);
+            buffers
+                .resources
+                .metrics
+                .stage(Stage::Snapshot, started.elapsed());
+            piece
+        });
+        Built {
+            tree: self.tree,
+            latest: self.latest,
+            transmission,
+            piece,
+        }
+    }
+
+    fn build(&mut self, logged: &Logged, buffers: &mut WorkerBuffers) -> Transmission {
+        let (group, batch) = (self.definition.id, &logged.batch);
+        let mut keys = RealKeys::new(buffers.resources.kernel, &logged.seed);
+        let mut output = StripeOutput::default();
+        for stripe in self
+            .tree
+            .stripes
+            .iter_mut()
+            .filter(|stripe| stripe.load(batch) > 0)
+        {
+            output.build(group, logged, stripe, &mut keys, buffers);
+        }
+        for part in self.parts.drain(..) {
+            self.tree.stripes.push(part.stripe);
+            output.absorb(part.output);
+        }
+        self.tree.stripes.sort_unstable_by_key(Stripe::index);
+        output.streams.sort_unstable_by_key(|&(stripe, _)| stripe);
+
+        let WorkerBuffers {
+            resources,
+            bench,
+            packer,
+            records: top,
+            head,
+        } = buffers;
+        let started = Instant::now();
+        top.clear();
+        let root = self
+            .tree
+            .top
+            .apply(batch, &mut output.unit_roots, &mut keys, bench, Some(top));
+        self.latest = EpochSummary::after(group, logged, keys.salt(), root.as_ref());
+        output.keys += started.elapsed();
+
+        let EpochSummary {
+            epoch,
+            members,
+            height,
+            salt,
+            fingerprint,
+            ..
+        } = self.latest;
+        let (scheme, geometry) = (self.definition.scheme, self.geometry);
+        let info = EpochInfo {
+            group,
+            epoch,
+            scheme,
+            height,
+            geometry,
+            members,
+            salt,
+            fingerprint,
+        };
+        let remainder = Remainder {
+            links: &output.links,
+            loose: &output.loose,
+            top,
+        };
+        // Most head streams have a few packets or none, and would only hold a large buffer up.
+        let buffer = if output.loose.len() > 4 {
+            resources.spare_buffers.pop()
+        } else {
+            None
+        };
+        let head_stream = packer.finish(
+            &info,
+            remainder,
+            &resources.signer,
+            head,
+            buffer.unwrap_or_default(),
+        );
+        output.add_spent(packer.take_spent());
+        for records in output
+            .loose
+            .drain(..)
+            .filter(|records| 48 * records.wraps.capacity() <= MAX_SPARE_BYTES)
+        {
+            let _ = resources.spare_records.push(records);
+        }
+
+        let Spent {
+            packing,
+            hashing,
+            parity,
+            signing,
+        } = output.spent;
+        let stages = [
+            Stage::Keys,
+            Stage::Pack,
+            Stage::Hash,
+            Stage::Parity,
+            Stage::Sign,
+        ];
+        for (stage, spent) in
+            stages
+                .into_iter()
+                .zip([output.keys, packing, hashing, parity, signing])
+        {
+            resources.metrics.stage(stage, spent);
+        }
+        let mut sent = Transmission::packets(
+            group,
+            &resources.addresses,
+            resources.layout,
+            head,
+            head_stream,
+            output.streams,
+        );
+        sent.epoch = Some((epoch, height));
+        sent.totals.epochs = 1;
+        sent.totals.wraps = (output.wraps + top.wraps.len()) as u64;
+        sent
+    }
+}
+
+impl StripeOutput {
+    fn build(
+        &mut self,
+        group: GroupId,
+        logged: &Logged,
+        stripe: &mut Stripe,
+        keys: &mut RealKeys,
+        buffers: &mut WorkerBuffers,
+    ) {
+        let WorkerBuffers {
+            resources,
+            bench,
+            packer,
+            records,
+            ..
+        } = buffers;
+        let started = Instant::now();
+        records.clear();
+        stripe.apply(
+            &logged.batch,
+            keys,
+            bench,
+            Some(records),
+            &mut self.unit_roots,
+        );
+        self.keys += started.elapsed();
+        self.wraps += records.wraps.len();
+        if !packer.stays_loose(records) {
+            let buffer = resources.spare_buffers.pop().unwrap_or_default();
+            let (stream, link) =
+                packer.pack_stripe(group, logged.batch.epoch, stripe.index(), records, buffer);
+            self.streams.push((stripe.index(), stream));
+            self.links.push(link);
+        } else if !records.records.is_empty() {
+            self.loose.push(std::mem::replace(
+                records,
+                resources.spare_records.pop().unwrap_or_default(),
+            ));
+        }
+    }
+
+    fn absorb(&mut self, other: Self) {
+        self.unit_roots.extend(other.unit_roots);
+        self.streams.extend(other.streams);
+        self.links.extend(other.links);
+        self.loose.extend(other.loose);
+        self.wraps += other.wraps;
+        self.keys += other.keys;
+        self.add_spent(other.spent);
+    }
+
+    fn add_spent(&mut self, more: Spent) {
+        self.spent.packing += more.packing;
+        self.spent.hashing += more.hashing;
+        self.spent.parity += more.parity;
+        self.spent.signing += more.signing;
+    }
+}

@@ -1,0 +1,198 @@
+//! Closing an epoch: requests go through the roster, and the log record is written.
+
+use std::sync::Arc;
+use std::time::Instant;
+
+use rekey_crypto::Secret;
+use rekey_keytree::Touch;
+use rekey_wire::Refusal;
+use rekey_wire::enrol::Action;
+
+use crate::clock::Time;
+use crate::metrics::{Metrics, Stage};
+use crate::request::Request;
+use crate::roster::{Draft, Roster};
+use crate::round::{Closed, Reply, Round, Verdict};
+use crate::state::{Cursor, GroupDefinition, Logged, Revocations, replay_cost};
+use crate::{Identity, Names, Outcome};
+
+pub(crate) struct Naming {
+    pub definition: Arc<GroupDefinition>,
+    pub roster: Box<Roster>,
+    pub requests: Vec<Request>,
+    pub revocations: Arc<Revocations>,
+    /// Whether the round may be an epoch. If not, its requests only read.
+    pub closes: bool,
+    /// Makes an epoch even if no member changes.
+    pub rotate: bool,
+    pub seed: Secret,
+    pub now: Time,
+    /// When the first of the requests came in.
+    pub requested: Time,
+    /// Takes the next piece of a snapshot along.
+    pub cursor: Option<Cursor>,
+}
+
+pub(crate) struct Named {
+    pub roster: Box<Roster>,
+    pub round: Round,
+}
+
+impl Naming {
+    pub fn run(self, metrics: &Metrics) -> Named {
+        let Self {
+            definition,
+            mut roster,
+            requests,
+            revocations,
+            closes,
+            mut rotate,
+            seed,
+            now,
+            requested,
+            cursor,
+        } = self;
+        let started = Instant::now();
+        let mut draft = roster.draft();
+        if closes {
+            for revocation in revocations.after(draft.roster().listing().revocation) {
+                draft.revoke(revocation.number, revocation.name.as_str());
+            }
+        }
+        let mut replies = Vec::with_capacity(requests.len());
+        let (mut enrolling, mut listing) = (Vec::new(), Vec::new());
+        for request in requests {
+            match request {
+                Request::Change(changes, answer) => {
+                    replies.push(Reply::Change(draft.apply(&changes), answer))
+                }
+                Request::Rotate(answer) => {
+                    rotate = true;
+                    replies.push(Reply::Rotate(answer));
+                }
+                Request::Members(answer) => listing.push(answer),
+                Request::Enrol(who, action, answer) => {
+                    match admit(&mut draft, &definition, &revocations, &who, action) {
+                        Some(verdict) => replies.push(Reply::Enrol(verdict, answer)),
+                        None => enrolling.push((who, answer)),
+                    }
+                }
+            }
+        }
+
+        let closed = draft.close(rotate).map(|(batch, undo)| {
+            let count = |touches: fn(Touch) -> bool| {
+                batch
+                    .changes
+                    .iter()
+                    .filter(|change| touches(change.touch))
+                    .count() as u64
+            };
+            let (joins, leaves, cost) = (
+                count(Touch::joins),
+                count(Touch::leaves),
+                replay_cost(&batch),
+            );
+            let logged = Logged {
+                batch,
+                seed,
+                made: now,
+            };
+            let record = Some(logged.write(roster.listing(), &undo.bars));
+            metrics.stage(Stage::Wait, now.saturating_sub(requested));
+            metrics.stage(Stage::Names, started.elapsed());
+            Closed {
+                logged: Arc::new(logged),
+                record,
+                undo: Some(undo),
+                joins,
+                leaves,
+                cost,
+                requested,
+            }
+        });
+
+        // Slots are final only now.
+        replies.extend(enrolling.into_iter().map(|(who, answer)| {
+            let verdict = match roster.slot_of(who.name.as_str()) {
+                Some(slot) => Verdict::Welcome(who, slot),
+                None => outsider(&roster, &who),
+            };
+            Reply::Enrol(verdict, answer)
+        }));
+        replies.extend(
+            listing
+                .into_iter()
+                .map(|answer| Reply::Members(names(&roster), answer)),
+        );
+        let capture = cursor.map(|cursor| cursor.capture(&roster, definition.unit_height));
+        Named {
+            roster,
+            round: Round {
+                closed,
+                replies,
+                capture,
+            },
+        }
+    }
+}
+
+/// Does what a member asks of the roster. `None` if the answer is its keys, should it have a slot.
+fn admit(
+    draft: &mut Draft<'_>,
+    definition: &GroupDefinition,
+    revocations: &Revocations,
+    who: &Identity,
+    action: Action,
+) -> Option<Verdict> {
+    let name = who.name.as_str();
+    if revocations.covers(who) {
+        return Some(Verdict::Refused(Refusal::Revoked));
+    }
+    if action == Action::Leave {
+        let left = draft.leave(name) == Outcome::Evicted;
+        return Some(if left {
+            Verdict::Left
+        } else {
+            outsider(draft.roster(), who)
+        });
+    }
+    if Naming::may_change(definition, action) && !draft.roster().is_barred(name) {
+        draft.join(name);
+    }
+    None
+}
+
+impl Naming {
+    /// Whether this request of a member can change the group.
+    pub fn may_change(definition: &GroupDefinition, action: Action) -> bool {
+        match action {
+            Action::Leave => true,
+            Action::Join => definition.open,
+            // A restore has forgotten those who joined after the backup.
+            Action::Resume(held) => {
+                definition.open
+                    && held.group == definition.id
+                    && held.generation != definition.generation
+            }
+        }
+    }
+}
+
+fn outsider(roster: &Roster, who: &Identity) -> Verdict {
+    Verdict::Refused(if roster.is_barred(who.name.as_str()) {
+        Refusal::Evicted
+    } else {
+        Refusal::NotAMember
+    })
+}
+
+fn names(roster: &Roster) -> Names {
+    let mut names = Names::default();
+    roster
+        .listing()
+        .names
+        .iter()
+        .for_each(|(_, name)| names.push(&String::from_utf8_lossy(name)));
+    names
+}

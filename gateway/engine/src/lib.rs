@@ -1,0 +1,45 @@
+//! The engine: from calls that change members to packets on the wire.
+//!
+//! An epoch is named (its changes get slots), committed, built, and sent, in that order, and each
+//! of these overlaps with the others for neighbouring epochs. The coordinator decides what happens
+//! when, and does no I/O. The heavy parts are jobs, which carry the state they work on to a worker
+//! and back, so nothing is shared and nothing is locked.
+//!
+//! It touches the store that it is given and its multicast sockets. It knows nothing of config
+//! files, TLS, HTTP or etcd. This crate is a part of rekeyd, and is not stable.
+
+#![forbid(unsafe_code)]
+
+mod answers;
+mod call;
+mod changes;
+mod clock;
+mod context;
+mod coordinator;
+mod group;
+mod handle;
+mod identity;
+mod job;
+mod metrics;
+mod pending;
+mod request;
+mod revoking;
+mod roster;
+mod round;
+mod settings;
+#[cfg(test)]
+mod simulation;
+mod state;
+#[cfg(test)]
+mod tests;
+mod threads;
+mod transmission;
+
+pub use answers::{Applied, EngineError, GroupInfo, Outcome, Status, Totals};
+pub use changes::{Changes, Names};
+pub use handle::Engine;
+pub use identity::Identity;
+pub use pending::Pending;
+pub use settings::{Addresses, BadSetting, Pace, Settings};
+pub use state::{Replay, Replica, Revocation, logged_epoch, reissue, restore};
+pub use threads::{Running, StartError, start};

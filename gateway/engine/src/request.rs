@@ -1,0 +1,42 @@
+//! The calls that wait for a group's next round.
+
+use rekey_wire::enrol;
+
+use crate::pending::Answer;
+use crate::{Applied, Changes, EngineError, GroupInfo, Identity, Names};
+
+/// A call that needs a group's roster.
+pub(crate) enum Request {
+    Change(Changes, Answer<Applied>),
+    Rotate(Answer<GroupInfo>),
+    Members(Answer<Names>),
+    Enrol(Identity, enrol::Action, Answer<enrol::Reply>),
+}
+
+impl Request {
+    /// How much of a batch it takes.
+    pub fn weight(&self) -> usize {
+        match self {
+            Self::Change(changes, _) => changes.len().max(1),
+            _ => 1,
+        }
+    }
+
+    /// Whether its answer is a promise that names are in the group or out of it.
+    pub fn settles_names(&self) -> bool {
+        match self {
+            Self::Change(changes, _) => !changes.is_empty(),
+            Self::Enrol(_, action, _) => *action == enrol::Action::Leave,
+            Self::Rotate(_) | Self::Members(_) => false,
+        }
+    }
+
+    pub fn fail(self, error: EngineError) {
+        match self {
+            Self::Change(_, answer) => answer.give(Err(error)),
+            Self::Rotate(answer) => answer.give(Err(error)),
+            Self::Members(answer) => answer.give(Err(error)),
+            Self::Enrol(.., answer) => answer.give(Err(error)),
+        }
+    }
+}

@@ -1,0 +1,104 @@
+//! Bringing a backup back. Members have seen epochs that the backup has not, and those who joined
+//! since hold keys that follow from its keys, so nothing of its tree may be used again.
+
+use std::path::Path;
+use std::time::Duration;
+
+use rekey_crypto::Secret;
+use rekey_keytree::{Batch, Change, Epoch, RealKeys, Touch, Workbench};
+use rekey_store::MasterKey;
+use rekey_store::backup::{self, BackupError, Restored};
+use rekey_store::{Source, Store, StoreError, Write};
+use rekey_wire::GroupId;
+
+use super::{Cursor, EpochSummary, Logged, Opened, Replay, Revocation, all_groups};
+use crate::clock::wall_time;
+
+/// No group reaches 2^20 epochs a second, so the clock is always ahead of every epoch. The numbers
+/// stay below 2^53, which JSON readers can hold, for another two centuries.
+const EPOCHS_PER_SECOND_BITS: u32 = 20;
+
+/// Makes the embedded store in `folder` hold a backup's groups, with new keys.
+pub fn restore(backup: &Path, folder: &Path, master: &MasterKey) -> Result<Restored, BackupError> {
+    backup::restore(backup, folder, master, |archive, store| {
+        reissue(archive, store, wall_time())
+    })
+}
+
+/// Copies all that `source` holds into the empty `store`. Every key but the members' individual
+/// keys is replaced, so members recover with a catch-up. `now` is the time since 1970. Returns the
+/// number of groups.
+pub fn reissue(
+    source: &dyn Source,
+    store: &mut dyn Store,
+    now: Duration,
+) -> Result<usize, StoreError> {
+    let mut commit = |writes| store.commit(writes).into_iter().collect::<Result<(), _>>();
+    commit(
+        Revocation::read_after(source, 0)?
+            .iter()
+            .map(Revocation::write)
+            .collect(),
+    )?;
+    let (mut bench, mut groups) = (Workbench::default(), 0);
+    for replica in all_groups(source, Replay::OFFLINE)? {
+        let mut replica = replica?;
+        replica.apply_tail(0);
+        let Opened {
+            mut definition,
+            mut roster,
+            mut tree,
+            latest,
+            ..
+        } = replica.open()?;
+        definition.generation = GroupId::random().0;
+
+        let by_clock = u64::try_from((now.as_micros() << EPOCHS_PER_SECOND_BITS) / 1_000_000)
+            .unwrap_or(u64::MAX);
+        // Running ahead of a good clock would let the next restore land on numbers in use.
+        let epoch = Epoch(match by_clock > latest.epoch.0 {
+            true => by_clock,
+            false => latest.epoch.0.saturating_add(1 << EPOCHS_PER_SECOND_BITS),
+        });
+        let changes = roster
+            .shape()
+            .occupied()
+            .map(|slot| Change {
+                slot,
+                touch: Touch::Refresh,
+            })
+            .collect();
+        let batch = Batch {
+            epoch,
+            height: latest.height,
+            members: latest.members,
+            changes,
+            reblind: None,
+        };
+        let logged = Logged {
+            batch,
+            seed: Secret::random(),
+            made: now,
+        };
+        let mut keys = RealKeys::new(Replay::OFFLINE.kernel, &logged.seed);
+        let root = tree.apply(&logged.batch, &mut keys, &mut bench, None);
+        let latest = EpochSummary::after(definition.id, &logged, keys.salt(), root.as_ref());
+        roster.jump_to(epoch);
+
+        let mut next = Some(Cursor::start(1));
+        while let Some(cursor) = next {
+            let piece = cursor.capture(&roster, definition.unit_height).complete(
+                &definition,
+                latest,
+                &tree,
+            );
+            commit(vec![Write {
+                scope: definition.id,
+                edits: piece.edits,
+            }])?;
+            next = piece.next;
+        }
+        groups += 1;
+    }
+    Ok(groups)
+}

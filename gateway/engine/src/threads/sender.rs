@@ -1,0 +1,189 @@
+//! The thread that sends. Groups take turns, so a small epoch never waits behind a large one.
+
+use std::collections::{HashMap, VecDeque};
+use std::sync::Arc;
+use std::thread::JoinHandle;
+use std::time::Duration;
+
+use crossbeam::channel::{self, Receiver, Sender};
+use rekey_transport::{Burst, SendSettings};
+use rekey_wire::GroupId;
+
+use super::{BusyTimer, StartError, spawn_prompt};
+use crate::call::Event;
+use crate::job::SharedResources;
+use crate::metrics::Stage;
+use crate::transmission::Transmission;
+
+/// The bursts of one turn. Under a rate cap there are fewer, so that a turn stays short.
+const MAX_TURN_BURSTS: usize = 16;
+const MAX_TURN: Duration = Duration::from_millis(1);
+const BURST_BITS: u64 = 500_000;
+
+pub(super) enum Order {
+    Send(Transmission),
+    SetRate(Option<u64>),
+}
+
+type Started = (Sender<Order>, &'static str, JoinHandle<()>);
+
+/// Also returns the name of the transport in use.
+pub(super) fn start(
+    settings: &SendSettings,
+    resources: Arc<SharedResources>,
+    events: Sender<Event>,
+    timer: Arc<BusyTimer>,
+) -> Result<Started, StartError> {
+    let (orders, orders_in) = channel::unbounded();
+    let (opened, opened_in) = channel::bounded(1);
+    let settings = settings.clone();
+    let thread = spawn_prompt(
+        "rekeyd-sender".into(),
+        move || match rekey_transport::Sender::open(&settings) {
+            Ok(socket) => {
+                let _ = opened.send(Ok(socket.name()));
+                let turn_bursts = turn_bursts(settings.rate_bits_per_second);
+                Outbox {
+                    socket,
+                    resources,
+                    events,
+                    timer,
+                    turn_bursts,
+                    queues: HashMap::new(),
+                    turns: VecDeque::new(),
+                    failing: false,
+                }
+                .run(&orders_in);
+            }
+            Err(error) => drop(opened.send(Err(error))),
+        },
+    )?;
+    Ok((
+        orders,
+        opened_in.recv().map_err(std::io::Error::other)??,
+        thread,
+    ))
+}
+
+struct Outbox {
+    socket: rekey_transport::Sender,
+    resources: Arc<SharedResources>,
+    events: Sender<Event>,
+    timer: Arc<BusyTimer>,
+    turn_bursts: usize,
+    queues: HashMap<GroupId, VecDeque<Outgoing>>,
+    /// The groups that have a queue, next first.
+    turns: VecDeque<GroupId>,
+    failing: bool,
+}
+
+struct Outgoing {
+    transmission: Transmission,
+    spent: Duration,
+    error: Option<String>,
+}
+
+impl Outbox {
+    fn run(mut self, orders: &Receiver<Order>) {
+        let depth = self
+            .resources
+            .metrics
+            .queue_depth
+            .with_label_values(&["transmissions"]);
+        let mut bursts = Vec::new();
+        loop {
+            depth.set(self.queues.len() as i64);
+            if self.turns.is_empty() {
+                let Ok(order) = orders.recv() else { return };
+                self.take(order);
+            }
+            orders.try_iter().for_each(|order| self.take(order));
+            if let Some(group) = self.turns.pop_front() {
+                self.send_turn(group, &mut bursts);
+            }
+        }
+    }
+
+    fn take(&mut self, order: Order) {
+        match order {
+            Order::Send(transmission) => {
+                let queue = self.queues.entry(transmission.group).or_default();
+                if queue.is_empty() {
+                    self.turns.push_back(transmission.group);
+                }
+                // A heartbeat names an epoch that is out already, so it need not wait for a long one.
+                let at = if transmission.epoch.is_some() {
+                    queue.len()
+                } else {
+                    0
+                };
+                queue.insert(
+                    at,
+                    Outgoing {
+                        transmission,
+                        spent: Duration::ZERO,
+                        error: None,
+                    },
+                );
+            }
+            Order::SetRate(rate) => match self.socket.set_rate(rate) {
+                Ok(()) => self.turn_bursts = turn_bursts(rate),
+                Err(error) => tracing::warn!(%error, "the send rate stays as it was"),
+            },
+        }
+    }
+
+    fn send_turn(&mut self, group: GroupId, bursts: &mut Vec<Burst>) {
+        let Some(queue) = self.queues.get_mut(&group) else {
+            return;
+        };
+        let Some(outgoing) = queue.front_mut() else {
+            return;
+        };
+        let waiting = &mut outgoing.transmission.bursts;
+        bursts.extend(waiting.drain(..waiting.len().min(self.turn_bursts)));
+        let (result, spent) = self.timer.during(|| self.socket.send(bursts));
+        outgoing.spent += spent;
+        self.resources
+            .metrics
+            .sender_busy
+            .inc_by(spent.as_secs_f64());
+        // What cannot be sent is given up: the epoch is durable, and members catch up.
+        if let Err(error) = &result {
+            if !self.failing {
+                tracing::error!(%error, "multicast cannot be sent; members must catch up by unicast");
+            }
+            outgoing.error = Some(error.to_string());
+            outgoing.transmission.give_up(bursts);
+        }
+        self.failing = result.is_err();
+        bursts
+            .drain(..)
+            .for_each(|burst| self.resources.recycle(burst.buffer));
+
+        if let Some(done) = queue.pop_front_if(|outgoing| outgoing.transmission.bursts.is_empty()) {
+            if done.transmission.epoch.is_some() {
+                self.resources.metrics.stage(Stage::Send, done.spent);
+            }
+            self.resources
+                .metrics
+                .send_errors
+                .inc_by(done.error.is_some().into());
+            let _ = self.events.send(Event::Sent(
+                done.transmission.receipt(done.error, self.socket.name()),
+            ));
+        }
+        if queue.is_empty() {
+            self.queues.remove(&group);
+        } else {
+            self.turns.push_back(group);
+        }
+    }
+}
+
+fn turn_bursts(rate_bits_per_second: Option<u64>) -> usize {
+    let bits = |rate: u64| (rate as f64 * MAX_TURN.as_secs_f64()) as u64;
+    rate_bits_per_second.map_or(MAX_TURN_BURSTS, |rate| {
+        ((bits(rate) / BURST_BITS) as usize).clamp(1, MAX_TURN_BURSTS)
+    })
+}

@@ -1,0 +1,143 @@
+//! The packets of one epoch or heartbeat, in the order that they are sent.
+
+use std::collections::VecDeque;
+use std::net::SocketAddr;
+use std::sync::Arc;
+
+use rekey_keytree::Epoch;
+use rekey_transport::Burst;
+use rekey_wire::{GroupId, Layout, Stream};
+
+use crate::clock::Time;
+use crate::{Addresses, Totals};
+
+pub(crate) struct Transmission {
+    pub group: GroupId,
+    /// The epoch and its height; `None` for a heartbeat.
+    pub epoch: Option<(Epoch, u8)>,
+    pub bursts: VecDeque<Burst>,
+    pub totals: Totals,
+    pub requested: Time,
+}
+
+impl Transmission {
+    pub fn heartbeat(group: GroupId, to: SocketAddr, datagram: Vec<u8>) -> Self {
+        Self::of(group, [copies(to, &datagram, 1)].into())
+    }
+
+    /// Parents go before children, so a member knows which packets it needs as they arrive. Lanes
+    /// take turns, so a member's socket gets its packets at a fraction of the sending rate. The
+    /// head's copies are spread out, so that one burst of loss does not take them all.
+    pub fn packets(
+        group: GroupId,
+        addresses: &Addresses,
+        layout: Layout,
+        head: &[u8],
+        head_stream: Stream,
+        stripes: Vec<(u16, Stream)>,
+    ) -> Self {
+        let to = addresses.head(group);
+        if head_stream.data_packets() == 0 && stripes.is_empty() {
+            return Self::of(group, [copies(to, head, layout.head_copies())].into());
+        }
+        let head = copies(to, head, 1);
+        let mut repeats = std::iter::repeat_n(head.clone(), layout.head_copies() - 1);
+        let mut bursts = VecDeque::from([head]);
+        bursts.extend(blocks(to, layout, head_stream).chain(repeats.next()));
+        let mut lanes: Vec<_> = stripes
+            .into_iter()
+            .map(|(stripe, stream)| blocks(addresses.lane(group, stripe), layout, stream))
+            .collect();
+        while !lanes.is_empty() {
+            lanes.retain_mut(|lane| lane.next().map(|burst| bursts.push_back(burst)).is_some());
+        }
+        bursts.extend(repeats);
+        Self::of(group, bursts)
+    }
+
+    /// Drops what is left after `failed` could not be sent, and counts neither as sent.
+    pub fn give_up(&mut self, failed: &[Burst]) {
+        let (packets, bytes) = size(failed.iter().chain(&self.bursts));
+        self.totals.packets -= packets;
+        self.totals.bytes -= bytes;
+        self.totals.wraps = 0;
+        self.bursts.clear();
+    }
+
+    pub fn receipt(&self, error: Option<String>, transport: &'static str) -> Receipt {
+        let Self {
+            group,
+            epoch,
+            totals,
+            requested,
+            ..
+        } = *self;
+        Receipt {
+            group,
+            epoch,
+            totals,
+            requested,
+            error,
+            transport,
+        }
+    }
+
+    fn of(group: GroupId, bursts: VecDeque<Burst>) -> Self {
+        let (packets, bytes) = size(&bursts);
+        let totals = Totals {
+            packets,
+            bytes,
+            ..Totals::default()
+        };
+        Self {
+            group,
+            epoch: None,
+            bursts,
+            totals,
+            requested: Time::ZERO,
+        }
+    }
+}
+
+/// Packets and bytes.
+fn size<'a>(bursts: impl IntoIterator<Item = &'a Burst>) -> (u64, u64) {
+    bursts.into_iter().fold((0, 0), |(packets, bytes), burst| {
+        let length = burst.range.len();
+        (
+            packets + length.div_ceil(burst.packet_bytes) as u64,
+            bytes + length as u64,
+        )
+    })
+}
+
+fn copies(to: SocketAddr, datagram: &[u8], count: usize) -> Burst {
+    let buffer = Arc::new(datagram.repeat(count));
+    Burst {
+        to,
+        range: 0..buffer.len(),
+        buffer,
+        packet_bytes: datagram.len(),
+    }
+}
+
+fn blocks(to: SocketAddr, layout: Layout, stream: Stream) -> impl Iterator<Item = Burst> {
+    let (ranges, buffer) = (stream.blocks(), Arc::new(stream.into_buffer()));
+    ranges.map(move |range| Burst {
+        to,
+        buffer: buffer.clone(),
+        range,
+        packet_bytes: layout.packet_bytes(),
+    })
+}
+
+/// A transmission has left, as far as it could.
+pub(crate) struct Receipt {
+    pub group: GroupId,
+    /// The epoch and its height; `None` for a heartbeat.
+    pub epoch: Option<(Epoch, u8)>,
+    pub totals: Totals,
+    /// When the first call in the epoch came in.
+    pub requested: Time,
+    pub error: Option<String>,
+    pub transport: &'static str,
+}

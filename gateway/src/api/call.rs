@@ -1,0 +1,213 @@
+//! One admin call, and what every call goes through: authorisation, audit and metrics.
+
+use std::sync::Arc;
+
+use axum::Json;
+use axum::body::Body;
+use axum::extract::Request;
+use axum::http::{HeaderValue, StatusCode, header};
+use axum::response::{IntoResponse, Response};
+use prometheus::IntCounterVec;
+use rekey_admin::MAX_NAMES;
+use rekey_serve::Throttle;
+use rekey_text::quote;
+use rekey_wire::{GroupName, MemberName};
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+use tokio::sync::Semaphore;
+
+use super::audit::Audit;
+use super::body;
+use super::caller::Caller;
+use super::error::ApiError;
+use crate::operations::Operations;
+
+/// Bodies of bulk calls that are in memory at once.
+const BULK_BYTES_AT_ONCE: usize = 512 << 20;
+/// Lists of members that are being copied out at once.
+const LISTS_AT_ONCE: usize = 2;
+
+pub type Answer = Result<Response, ApiError>;
+
+/// An `async fn(&mut Call, Body) -> Answer`.
+pub trait Handler<'a>:
+    Fn(&'a mut Call, Body) -> Self::Future + Copy + Send + Sync + 'static
+{
+    type Future: Future<Output = Answer> + Send;
+}
+
+impl<'a, F, Answered> Handler<'a> for F
+where
+    F: Fn(&'a mut Call, Body) -> Answered + Copy + Send + Sync + 'static,
+    Answered: Future<Output = Answer> + Send,
+{
+    type Future = Answered;
+}
+
+/// A kind of call, under its name in audit lines and metrics.
+#[derive(Clone, Copy)]
+pub enum Action {
+    Audited(&'static str),
+    /// Scripts poll these, and they neither change nor list anyone.
+    Routine(&'static str),
+}
+
+/// What all calls use.
+pub struct Shared {
+    pub operations: Arc<Operations>,
+    pub counted: IntCounterVec,
+    // Calls that would take too much memory together wait their turn at these.
+    pub bulk_bytes: Semaphore,
+    pub names: Semaphore,
+    pub lists: Semaphore,
+    pub backups: Arc<Semaphore>,
+    forbidden_log: Throttle,
+}
+
+/// The router's state.
+#[derive(Clone)]
+pub struct Connection {
+    pub shared: Arc<Shared>,
+    pub caller: Arc<Caller>,
+}
+
+pub struct Call {
+    pub shared: Arc<Shared>,
+    pub audit: Audit,
+    /// As it was sent, with no escape undone.
+    pub path: String,
+    caller: Arc<Caller>,
+}
+
+impl Action {
+    pub fn name(self) -> &'static str {
+        let (Self::Audited(name) | Self::Routine(name)) = self;
+        name
+    }
+}
+
+impl Shared {
+    pub fn new(operations: Arc<Operations>, counted: IntCounterVec) -> Self {
+        Self {
+            operations,
+            counted,
+            bulk_bytes: Semaphore::new(BULK_BYTES_AT_ONCE),
+            names: Semaphore::new(2 * MAX_NAMES),
+            lists: Semaphore::new(LISTS_AT_ONCE),
+            backups: Arc::new(Semaphore::new(1)),
+            forbidden_log: Throttle::default(),
+        }
+    }
+}
+
+impl Connection {
+    /// Has `handler` answer, if the caller may call.
+    pub async fn carry_out(
+        self,
+        action: Action,
+        request: Request,
+        handler: impl for<'a> Handler<'a>,
+    ) -> Response {
+        let mut call = Call::new(self, &request);
+        // On a task of its own, a call is finished and audited even if its caller hangs up.
+        let answer = tokio::spawn(async move {
+            let answer = match call.authorise().await {
+                Ok(()) => handler(&mut call, request.into_body()).await,
+                Err(error) => Err(error),
+            };
+            call.finish(action, answer)
+        });
+        answer
+            .await
+            .unwrap_or_else(|cause| ApiError::internal(cause).into_response())
+    }
+
+    /// Answers a request that fits no route. Only an admin is told what is wrong with it.
+    pub async fn refuse(self, request: Request, error: ApiError) -> Response {
+        let call = Call::new(self, &request);
+        let answer = call.authorise().await.and(Err(error));
+        call.finish(Action::Routine("unknown"), answer)
+    }
+}
+
+impl Call {
+    pub fn operations(&self) -> Arc<Operations> {
+        self.shared.operations.clone()
+    }
+
+    /// A handler asks again after each wait that the caller can draw out.
+    pub async fn authorise(&self) -> Result<(), ApiError> {
+        self.caller.authorise(&self.shared.operations).await
+    }
+
+    /// Reads a small JSON body.
+    pub async fn read<T: DeserializeOwned>(&self, body: Body) -> Result<T, ApiError> {
+        let request = body::small(body).await?;
+        self.authorise().await?;
+        Ok(request)
+    }
+
+    /// The group in a path that begins `/v1/groups/`.
+    pub fn group(&mut self) -> Result<GroupName, ApiError> {
+        let name = self.path.split('/').nth(3).unwrap_or_default().to_owned();
+        self.group_named(&name)
+    }
+
+    pub fn group_named(&mut self, text: &str) -> Result<GroupName, ApiError> {
+        let name = GroupName::new(text)
+            .map_err(|cause| ApiError::bad_request(format!("group {}: {cause}", quote(text))))?;
+        self.audit.group = Some(name.to_string());
+        Ok(name)
+    }
+
+    pub fn member_named(&mut self, text: &str) -> Result<MemberName, ApiError> {
+        let name = MemberName::new(text)
+            .map_err(|cause| ApiError::bad_request(format!("{}: {cause}", quote(text))))?;
+        self.audit.name = Some(name.to_string());
+        Ok(name)
+    }
+
+    fn new(Connection { shared, caller }: Connection, request: &Request) -> Self {
+        Self {
+            shared,
+            audit: Audit::default(),
+            path: request.uri().path().to_owned(),
+            caller,
+        }
+    }
+
+    fn finish(self, action: Action, answer: Answer) -> Response {
+        let error = answer.as_ref().err();
+        let result = error.map_or("ok", |error| error.code);
+        let forbidden = error.is_some_and(|error| error.status == StatusCode::FORBIDDEN);
+        self.shared
+            .counted
+            .with_label_values(&[action.name(), result])
+            .inc();
+        let is_audited = if forbidden {
+            self.shared.forbidden_log.allows()
+        } else {
+            matches!(action, Action::Audited(_))
+        };
+        if is_audited {
+            let message = error.map(|error| error.message.as_str());
+            self.audit
+                .write(&self.caller.who, action.name(), result, message);
+        }
+        let mut response = answer.into_response();
+        if forbidden {
+            response
+                .headers_mut()
+                .insert(header::CONNECTION, HeaderValue::from_static("close"));
+        }
+        response
+    }
+}
+
+pub fn ok(answer: impl Serialize) -> Answer {
+    Ok(Json(answer).into_response())
+}
+
+pub fn created(answer: impl Serialize) -> Answer {
+    Ok((StatusCode::CREATED, Json(answer)).into_response())
+}

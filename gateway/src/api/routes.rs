@@ -1,0 +1,101 @@
+//! Which handler takes which request.
+
+use axum::Router;
+use axum::extract::{Request, State};
+use axum::http::{Method, StatusCode};
+use axum::routing::{MethodFilter, MethodRouter};
+use prometheus::IntCounterVec;
+use rekey_text::quote;
+
+use super::call::Action::{self, Audited, Routine};
+use super::call::{Connection, Handler};
+use super::error::ApiError;
+use super::{backup, cluster, credentials, groups, members};
+
+/// Also makes each call's counter show from the start.
+#[rustfmt::skip]
+pub fn router(counted: &IntCounterVec) -> Router<Connection> {
+    let path = || Methods { counted, names: Vec::new(), router: MethodRouter::new() };
+    let paths = [
+        ("/v1/status", path().get(Routine("status"), cluster::gateway_status)),
+        ("/v1/groups", path()
+            .get(Routine("group_list"), groups::list)
+            .post(Audited("group_create"), groups::create)),
+        ("/v1/groups/{group}", path()
+            .get(Routine("group_show"), groups::show)
+            .delete(Audited("group_delete"), groups::delete)),
+        ("/v1/groups/{group}/rotate", path().post(Audited("group_rotate"), groups::rotate)),
+        ("/v1/groups/{group}/members", path().get(Audited("member_list"), members::list)),
+        ("/v1/groups/{group}/changes", path().post(Audited("member_change"), members::change)),
+        ("/v1/credentials", path().post(Audited("credential_issue"), credentials::issue)),
+        ("/v1/revocations", path().post(Audited("credential_revoke"), credentials::revoke)),
+        ("/v1/backup", path().get(Audited("backup"), backup::stream)),
+        ("/v1/cluster", path().get(Routine("cluster_status"), cluster::status)),
+        ("/v1/cluster/drain", path().post(Audited("cluster_drain"), cluster::drain)),
+        ("/v1/cluster/resume", path().post(Audited("cluster_resume"), cluster::resume)),
+        ("/v1/cluster/forget", path().post(Audited("cluster_forget"), cluster::forget)),
+    ];
+    paths.into_iter().fold(Router::new().fallback(no_such_path), add)
+}
+
+/// The methods of one path.
+struct Methods<'a> {
+    counted: &'a IntCounterVec,
+    names: Vec<String>,
+    router: MethodRouter<Connection>,
+}
+
+impl Methods<'_> {
+    fn get(self, action: Action, handler: impl for<'a> Handler<'a>) -> Self {
+        self.on(Method::GET, action, handler)
+    }
+
+    fn post(self, action: Action, handler: impl for<'a> Handler<'a>) -> Self {
+        self.on(Method::POST, action, handler)
+    }
+
+    fn delete(self, action: Action, handler: impl for<'a> Handler<'a>) -> Self {
+        self.on(Method::DELETE, action, handler)
+    }
+
+    fn on(mut self, method: Method, action: Action, handler: impl for<'a> Handler<'a>) -> Self {
+        self.counted.with_label_values(&[action.name(), "ok"]);
+        self.names.push(method.to_string());
+        let filter = MethodFilter::try_from(method).expect("a standard method");
+        self.router = self.router.on(
+            filter,
+            move |State(connection): State<Connection>, request: Request| {
+                connection.carry_out(action, request, handler)
+            },
+        );
+        self
+    }
+}
+
+fn add(router: Router<Connection>, (path, methods): (&str, Methods<'_>)) -> Router<Connection> {
+    let message = format!("this path takes {}", methods.names.join(" or "));
+    let wrong_method = move |State(connection): State<Connection>, request: Request| {
+        let error = ApiError::new(StatusCode::METHOD_NOT_ALLOWED, "no_such_call", &message);
+        connection.refuse(request, error)
+    };
+    // Left alone, HEAD would run the handler of GET, and so make a whole backup for nobody.
+    let methods = methods
+        .router
+        .head(wrong_method.clone())
+        .fallback(wrong_method);
+    match path.replace("{group}", "") {
+        // An empty name, as a script's unset variable gives, is a bad name and not a bad path.
+        unnamed if unnamed != path => router.route(&unnamed, methods.clone()),
+        _ => router,
+    }
+    .route(path, methods)
+}
+
+async fn no_such_path(
+    State(connection): State<Connection>,
+    request: Request,
+) -> axum::response::Response {
+    let message = format!("the API has no path {}", quote(request.uri().path()));
+    let error = ApiError::new(StatusCode::NOT_FOUND, "no_such_call", message);
+    connection.refuse(request, error).await
+}

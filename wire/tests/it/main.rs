@@ -2,6 +2,7 @@
 
 mod catch_up;
 mod credential;
+mod edge_vectors;
 mod enrol;
 mod exchange;
 #[path = "../../../fuzz/checks/wire.rs"]
@@ -11,6 +12,7 @@ mod model;
 mod names;
 mod packing;
 mod sealed;
+mod second_member;
 #[path = "../../../fuzz/checks/seeds.rs"]
 mod seeds;
 mod vectors;

@@ -17,8 +17,8 @@ use crate::model::{GROUP, Gateway, SIGNING_SEED};
 const FILE: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/../docs/protocol-vectors.json");
 const SLOT: u32 = 2;
 
-/// What the member in [`SLOT`] holds, or null once it is evicted.
-fn keys(standing: Option<Standing>) -> Value {
+/// What a member holds, or null once it is evicted.
+pub fn keys(standing: Option<Standing>) -> Value {
     let Some(standing) = standing else {
         return Value::Null;
     };

@@ -12,7 +12,7 @@ use rekey_serve::Throttle;
 use rekey_serve::admission::{ConnectionLimiter, LimiterMetrics, Permit, Stage};
 use rekey_serve::{self as serve, Stop, counters, registered};
 use rekey_wire::Refusal;
-use rekey_wire::enrol::{self, Action, Reply, Request};
+use rekey_wire::enrol::{self, Action, Protocol, Reply, Request};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::{TcpListener, TcpStream};
 use tokio::time::timeout;
@@ -48,6 +48,7 @@ pub struct EnrolmentServer {
 /// A connection that has got as far as its request.
 struct Asked {
     stream: TlsStream<TcpStream>,
+    protocol: Protocol,
     holder: Result<Holder, String>,
     request: Result<Request, Refusal>,
 }
@@ -126,6 +127,7 @@ impl EnrolmentServer {
         };
         let Asked {
             mut stream,
+            protocol,
             holder,
             request,
         } = match heard.unwrap_or_else(|_| Err(Rejected::timeout())) {
@@ -138,7 +140,7 @@ impl EnrolmentServer {
             self.seconds.observe(began.elapsed().as_secs_f64());
         }
         let deliver = async {
-            stream.write_all(&reply.encode()).await?;
+            stream.write_all(&reply.encode_in(protocol)).await?;
             stream.shutdown().await
         };
         if matches!(timeout(self.timeout, deliver).await, Ok(Ok(())))
@@ -152,18 +154,21 @@ impl EnrolmentServer {
     async fn hear(&self, stream: TcpStream, permit: &mut Permit) -> Result<Asked, Rejected> {
         let config = self.operations.pki().enrolment_tls.clone();
         let (mut stream, holder) = handshake::accept(stream, config, permit).await?;
+        let protocol =
+            Protocol::from_alpn(stream.get_ref().1.alpn_protocol()).unwrap_or(Protocol::V1);
         let mut length = [0; enrol::LENGTH_BYTES];
         stream.read_exact(&mut length).await?;
-        let request = match enrol::body_len(length) {
+        let request = match protocol.body_len(length) {
             Ok(length) => {
                 let mut body = vec![0; length];
                 stream.read_exact(&mut body).await?;
-                Request::decode(&body)
+                Request::decode_in(protocol, &body).map(|(request, _)| request)
             }
             Err(too_long) => Err(too_long),
         };
         Ok(Asked {
             stream,
+            protocol,
             holder,
             request: request.map_err(Refusal::from),
         })

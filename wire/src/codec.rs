@@ -81,6 +81,11 @@ impl<'a> Reader<'a> {
         }
     }
 
+    /// All that is left.
+    pub fn ips(mut self) -> Result<Vec<IpAddr>, WireError> {
+        std::iter::from_fn(|| (!self.0.is_empty()).then(|| self.ip())).collect()
+    }
+
     pub fn address(&mut self) -> Result<SocketAddr, WireError> {
         Ok(SocketAddr::new(self.ip()?, self.u16()?))
     }
@@ -105,6 +110,12 @@ fn write_ip(ip: IpAddr, out: &mut Vec<u8>) {
         IpAddr::V4(ip) => out.extend([4].into_iter().chain(ip.octets())),
         IpAddr::V6(ip) => out.extend([6].into_iter().chain(ip.octets())),
     }
+}
+
+pub(crate) fn ips(ips: &[IpAddr]) -> Vec<u8> {
+    let mut out = Vec::new();
+    ips.iter().for_each(|&ip| write_ip(ip, &mut out));
+    out
 }
 
 pub(crate) fn write_address(address: SocketAddr, out: &mut Vec<u8>) {

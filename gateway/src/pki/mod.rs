@@ -101,14 +101,14 @@ impl Pki {
             .map_err(blame("pki.ca"))?;
         let tls = server_config(chain, key, clients.clone()).map_err(blame("pki.key"))?;
 
-        let speaking = |protocol: &[u8]| {
+        let speaking = |protocols| {
             let mut tls = tls.clone();
-            tls.alpn_protocols = vec![protocol.to_vec()];
+            tls.alpn_protocols = protocols;
             Arc::new(tls)
         };
         Ok(Self {
-            enrolment_tls: speaking(rekey_wire::ENROL_ALPN),
-            admin_tls: speaking(b"http/1.1"),
+            enrolment_tls: speaking(rekey_wire::enrol::Protocol::alpn_names()),
+            admin_tls: speaking(vec![b"http/1.1".to_vec()]),
             expires,
             ca_expires: anchors
                 .iter()

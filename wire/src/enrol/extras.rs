@@ -1,7 +1,9 @@
 //! The second enrolment protocol: the first one's messages, followed by [tagged](crate::tagged)
 //! fields. Every field is optional, and a reader skips those that it does not know.
 
-use crate::codec::Reader;
+use std::net::IpAddr;
+
+use crate::codec::{self, Reader};
 use crate::{ENROL_ALPN, WireError, tagged};
 
 /// What the two sides of a connection agreed on, by ALPN.
@@ -15,6 +17,18 @@ pub enum Protocol {
 /// What a request carries beside its action.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct RequestExtras {}
+
+/// What a welcome carries beside its keys. All is absent from a gateway of the first protocol.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct WelcomeExtras {
+    /// The addresses that the group's multicast may come from, if the gateway knows them all.
+    pub sources: Vec<IpAddr>,
+    /// Milliseconds since 1970 by the gateway's clock, which tells older notices from newer ones.
+    pub time_ms: Option<u64>,
+}
+
+const SOURCES: u8 = 1;
+const TIME: u8 = 2;
 
 impl Protocol {
     /// Most preferred first.
@@ -65,5 +79,29 @@ impl RequestExtras {
     pub(super) fn read(fields: &[u8]) -> Result<Self, WireError> {
         tagged::read(fields, |_, _| Ok(()))?;
         Ok(Self {})
+    }
+}
+
+impl WelcomeExtras {
+    pub(super) fn write(&self, out: &mut Vec<u8>) {
+        if !self.sources.is_empty() {
+            tagged::put(out, SOURCES, &codec::ips(&self.sources));
+        }
+        if let Some(time_ms) = self.time_ms {
+            tagged::put(out, TIME, &time_ms.to_be_bytes());
+        }
+    }
+
+    pub(super) fn read(fields: &[u8]) -> Result<Self, WireError> {
+        let mut extras = Self::default();
+        tagged::read(fields, |tag, value| {
+            match tag {
+                SOURCES => extras.sources = Reader(value).ips()?,
+                TIME => extras.time_ms = Some(tagged::number(value)?),
+                _ => {}
+            }
+            Ok(())
+        })?;
+        Ok(extras)
     }
 }

@@ -15,7 +15,7 @@ use zeroize::Zeroizing;
 
 use crate::codec::{self, Reader};
 use crate::{GroupId, GroupName, PublicKey, Standing, VERSION, WireError};
-pub use extras::{Protocol, RequestExtras};
+pub use extras::{Protocol, RequestExtras, WelcomeExtras};
 
 pub const LENGTH_BYTES: usize = 4;
 /// The longest body that either side accepts in the first protocol.
@@ -76,6 +76,7 @@ pub struct Welcome {
     pub timing: Timing,
     /// Random and new at each enrolment, so that no two senders share a nonce.
     pub sender_id: [u8; 16],
+    pub extras: WelcomeExtras,
 }
 
 /// The gateway's settings that members must follow. They travel in whole milliseconds.
@@ -188,9 +189,15 @@ impl Reply {
     }
 
     /// The whole message, length included.
-    pub fn encode_in(&self, _protocol: Protocol) -> Zeroizing<Vec<u8>> {
+    pub fn encode_in(&self, protocol: Protocol) -> Zeroizing<Vec<u8>> {
         Zeroizing::new(match self {
-            Self::Welcome(welcome) => frame(WELCOME, &[], |out| welcome.write(out)),
+            Self::Welcome(welcome) => {
+                let mut fields = Vec::new();
+                if protocol == Protocol::V2 {
+                    welcome.extras.write(&mut fields);
+                }
+                frame(WELCOME, &fields, |out| welcome.write(out))
+            }
             Self::Left => frame(LEFT, &[], |_| {}),
             Self::Refused(refusal) => frame(REFUSED, &[], |out| out.push(*refusal as u8)),
         })
@@ -199,13 +206,17 @@ impl Reply {
     /// Reads a body.
     pub fn decode_in(protocol: Protocol, body: &[u8]) -> Result<Self, WireError> {
         let (kind, mut reader) = open_body(body)?;
-        let reply = match kind {
+        let mut reply = match kind {
             WELCOME => Self::Welcome(Box::new(Welcome::read(&mut reader)?)),
             LEFT => Self::Left,
             REFUSED => Self::Refused(Refusal::from_code(reader.u8()?)?),
             _ => return Err(WireError::Invalid("kind")),
         };
-        crate::tagged::read(protocol.fields(reader)?, |_, _| Ok(()))?;
+        let fields = protocol.fields(reader)?;
+        match &mut reply {
+            Self::Welcome(welcome) => welcome.extras = WelcomeExtras::read(fields)?,
+            _ => crate::tagged::read(fields, |_, _| Ok(()))?,
+        }
         Ok(reply)
     }
 }
@@ -280,6 +291,7 @@ impl Welcome {
             data_address,
             timing,
             sender_id,
+            extras: WelcomeExtras::default(),
         })
     }
 }

@@ -93,8 +93,11 @@ fn a_bad_request_gets_the_refusal_that_fits() {
 
 #[test]
 fn extras_travel_in_the_second_protocol_alone_and_unknown_ones_are_skipped() {
-    let welcome = Gateway::new(Scheme::Lkh, Geometry::default(), Layout::default(), 5).welcome(4);
+    let mut welcome =
+        Gateway::new(Scheme::Lkh, Geometry::default(), Layout::default(), 5).welcome(4);
     let plain = Reply::Welcome(Box::new(welcome.clone())).encode();
+    welcome.extras.sources = vec!["192.0.2.7".parse().unwrap(), "2001:db8::7".parse().unwrap()];
+    welcome.extras.time_ms = Some(1_700_000_000_000);
     let reply = Reply::Welcome(Box::new(welcome.clone()));
     assert_eq!(reply.encode_in(Protocol::V1), plain);
 
@@ -104,7 +107,7 @@ fn extras_travel_in_the_second_protocol_alone_and_unknown_ones_are_skipped() {
     let Ok(Reply::Welcome(read)) = Reply::decode_in(Protocol::V2, &sent) else {
         panic!("not a welcome")
     };
-    assert_eq!(read.timing, welcome.timing);
+    assert_eq!(read.extras, welcome.extras);
     assert!(Reply::decode(&sent).is_err());
     assert!(Reply::decode_in(Protocol::V2, &sent[..sent.len() - 1]).is_err());
     assert!(Reply::decode_in(Protocol::V2, &[&sent[..], &unknown].concat()).is_err());

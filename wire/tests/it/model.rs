@@ -246,6 +246,7 @@ impl Gateway {
             data_address: "[ff15::7701]:7701".parse().unwrap(),
             timing: self.timing,
             sender_id: SENDER.0,
+            extras: Default::default(),
         }
     }
 

@@ -172,6 +172,7 @@ impl Group {
             data_address: addresses.data(group),
             timing: context.pace.timing,
             sender_id: std::array::from_fn(|at| random.expose()[at]),
+            extras: Default::default(),
         })))
     }
 

@@ -13,10 +13,10 @@ use rekey_engine::{Applied, Changes, Engine, EngineError, Identity, Names};
 use rekey_keytree::Scheme;
 use rekey_store::Reader;
 use rekey_store::backup::BackupError;
-use rekey_wire::{Credential, GroupName, MemberName, Refusal, enrol};
+use rekey_wire::{GroupName, MemberName, Refusal, enrol};
 
 use crate::answers;
-use crate::pki::{Holder, IssueError, Pki, unix_ms};
+use crate::pki::{Holder, IssueError, IssuedFile, Pki, Purpose, Scope, Terms, unix_ms};
 
 /// How long issuing waits for the clock to pass a revocation.
 const CLOCK_PATIENCE: Duration = Duration::from_secs(2);
@@ -93,7 +93,7 @@ impl Operations {
     }
 
     pub async fn enrol(&self, holder: Holder, request: enrol::Request) -> enrol::Reply {
-        if !self.pki().grants(&holder, Role::Member) {
+        if !self.pki().admits_as_member(&holder) {
             return enrol::Reply::Refused(Refusal::WrongCredential);
         }
         let reply = call!(self.enrol(holder.identity, request));
@@ -104,7 +104,7 @@ impl Operations {
         if let Storage::Cluster(cluster) = &self.storage {
             cluster.require_lease().await?;
         }
-        if !self.pki().grants(holder, Role::Admin) {
+        if !matches!(holder.purpose, Some(Purpose::Admin(_))) {
             Err(OperationError::Forbidden(
                 "this is not an admin credential; issue one with `rekeyctl credential issue --admin`",
             ))
@@ -174,7 +174,7 @@ impl Operations {
         name: MemberName,
         role: Role,
         lifetime: Option<Duration>,
-    ) -> Result<(Credential, SystemTime)> {
+    ) -> Result<(IssuedFile, SystemTime)> {
         const TICK: Duration = Duration::from_millis(1);
         let addresses = match &self.storage {
             Storage::Embedded(_) => self.pki().addresses.clone(),
@@ -194,8 +194,18 @@ impl Operations {
             tokio::time::sleep(TICK).await;
             who.issued_ms = unix_ms(SystemTime::now());
         }
-        let issued = self.pki().issue(&who, role, lifetime, &addresses)?;
-        if unix_ms(SystemTime::now()) == who.issued_ms {
+        let pki = self.pki();
+        let terms = Terms {
+            who,
+            purpose: match role {
+                Role::Member => Purpose::Member(None),
+                Role::Admin => Purpose::Admin(Scope::default()),
+            },
+            record: rand::random(),
+            expires: pki.expiry_after(lifetime.unwrap_or(pki.default_lifetime()))?,
+        };
+        let issued = (pki.issue(&terms, None, &addresses)?, terms.expires);
+        if unix_ms(SystemTime::now()) == terms.who.issued_ms {
             tokio::time::sleep(TICK).await;
         }
         Ok(issued)

@@ -50,6 +50,12 @@ pub async fn read(mut body: Body, limit: usize) -> Result<Vec<u8>, ApiError> {
     Ok(bytes)
 }
 
+/// Reads past a body, for as long as an idle connection is kept at most.
+pub async fn discard(mut body: Body) {
+    let reading = async { while let Some(Ok(_)) = body.frame().await {} };
+    let _ = tokio::time::timeout(IDLE, reading).await;
+}
+
 pub async fn small<T: DeserializeOwned>(body: Body) -> Result<T, ApiError> {
     parse(&read(body, MAX_SMALL_BYTES).await?)
 }

@@ -20,6 +20,7 @@ use super::audit::Audit;
 use super::body;
 use super::caller::Caller;
 use super::error::ApiError;
+use super::rights::{self, Needs};
 use crate::operations::Operations;
 
 /// Bodies of bulk calls that are in memory at once.
@@ -105,16 +106,23 @@ impl Connection {
     pub async fn carry_out(
         self,
         action: Action,
+        needs: Needs,
         request: Request,
         handler: impl for<'a> Handler<'a>,
     ) -> Response {
         let mut call = Call::new(self, &request);
         // On a task of its own, a call is finished and audited even if its caller hangs up.
         let answer = tokio::spawn(async move {
-            let answer = match call.authorise().await {
-                Ok(()) => handler(&mut call, request.into_body()).await,
-                Err(error) => Err(error),
+            let answer = async {
+                call.authorise().await?;
+                if let Err(refusal) = call.check(needs) {
+                    // Hanging up on a long upload would keep the reason from an admin.
+                    body::discard(request.into_body()).await;
+                    return Err(refusal);
+                }
+                handler(&mut call, request.into_body()).await
             };
+            let answer = answer.await;
             call.finish(action, answer)
         });
         answer
@@ -153,11 +161,18 @@ impl Call {
         self.group_named(&name)
     }
 
+    /// Fails unless the caller's rights include the group.
     pub fn group_named(&mut self, text: &str) -> Result<GroupName, ApiError> {
         let name = GroupName::new(text)
             .map_err(|cause| ApiError::bad_request(format!("group {}: {cause}", quote(text))))?;
         self.audit.group = Some(name.to_string());
+        rights::check_group(self.caller.scope(), name.as_str())?;
         Ok(name)
+    }
+
+    /// Whether an answer may mention this group.
+    pub fn may_see(&self, group: &str) -> bool {
+        self.caller.scope().includes(group)
     }
 
     pub fn member_named(&mut self, text: &str) -> Result<MemberName, ApiError> {
@@ -165,6 +180,13 @@ impl Call {
             .map_err(|cause| ApiError::bad_request(format!("{}: {cause}", quote(text))))?;
         self.audit.name = Some(name.to_string());
         Ok(name)
+    }
+
+    fn check(&mut self, needs: Needs) -> Result<(), ApiError> {
+        if !self.caller.scope().is_full() && self.path.starts_with("/v1/groups/") {
+            self.group()?;
+        }
+        needs.check(self.caller.scope())
     }
 
     fn new(Connection { shared, caller }: Connection, request: &Request) -> Self {

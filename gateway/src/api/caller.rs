@@ -1,5 +1,6 @@
 //! Who is at the other end of an admin connection, and whether they may still call.
 
+use std::collections::BTreeSet;
 use std::net::SocketAddr;
 use std::sync::Arc;
 
@@ -9,7 +10,7 @@ use tokio::net::UnixStream;
 
 use super::error::ApiError;
 use crate::operations::Operations;
-use crate::pki::{Holder, Pki};
+use crate::pki::{Holder, Pki, Purpose, Scope};
 
 pub struct Caller {
     /// For the audit line.
@@ -39,6 +40,26 @@ impl Caller {
         Self {
             who: format!("tls {peer} {name}"),
             proof: Some(proof),
+        }
+    }
+
+    /// Its limits, once [`Self::authorise`] has found it to be an admin.
+    pub fn scope(&self) -> &Scope {
+        static FULL: Scope = Scope {
+            groups: None,
+            read_only: false,
+        };
+        static NONE: Scope = Scope {
+            groups: Some(BTreeSet::new()),
+            read_only: true,
+        };
+        match self.proof.as_ref().map(|proof| &proof.holder) {
+            None => &FULL,
+            Some(Ok(Holder {
+                purpose: Some(Purpose::Admin(scope)),
+                ..
+            })) => scope,
+            Some(_) => &NONE,
         }
     }
 

@@ -24,7 +24,7 @@ pub async fn issue(call: &mut Call, body: Body) -> Answer {
         .await?;
     let issued = IssuedText {
         expires: date(expires),
-        credential: credential.to_text().to_string(),
+        credential: credential.text.to_string(),
     };
     call.audit.detail = Some(format!("{} until {}", request.role.name(), issued.expires));
     created(issued)

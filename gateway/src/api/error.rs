@@ -42,6 +42,9 @@ impl From<OperationError> for ApiError {
     fn from(error: OperationError) -> Self {
         let (status, code) = match &error {
             OperationError::Forbidden(_) => (StatusCode::FORBIDDEN, "forbidden"),
+            OperationError::Issue(IssueError::Engine(engine)) => {
+                return OperationError::Engine(engine.clone()).into();
+            }
             OperationError::Issue(IssueError::Failed(_)) => return Self::internal(error),
             OperationError::Issue(_) => (StatusCode::CONFLICT, "cannot_issue"),
             OperationError::Cluster(cluster) => match cluster {

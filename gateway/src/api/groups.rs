@@ -8,7 +8,8 @@ use super::call::{Answer, Call, created, ok};
 use super::error::ApiError;
 
 pub async fn list(call: &mut Call, _: Body) -> Answer {
-    let groups = call.operations().groups().await?;
+    let mut groups = call.operations().groups().await?;
+    groups.retain(|group| call.may_see(&group.name));
     ok(Groups { groups })
 }
 

@@ -1,4 +1,4 @@
-//! Which handler takes which request.
+//! Which handler takes which request, and which admins may make it.
 
 use axum::Router;
 use axum::extract::{Request, State};
@@ -10,6 +10,7 @@ use rekey_text::quote;
 use super::call::Action::{self, Audited, Routine};
 use super::call::{Connection, Handler};
 use super::error::ApiError;
+use super::rights::Needs::{self, AnyAdmin, Everything, ReadAll, ReadGroup, WriteGroup};
 use super::{backup, cluster, credentials, groups, members};
 
 /// Also makes each call's counter show from the start.
@@ -17,23 +18,23 @@ use super::{backup, cluster, credentials, groups, members};
 pub fn router(counted: &IntCounterVec) -> Router<Connection> {
     let path = || Methods { counted, names: Vec::new(), router: MethodRouter::new() };
     let paths = [
-        ("/v1/status", path().get(Routine("status"), cluster::gateway_status)),
+        ("/v1/status", path().get(Routine("status"), AnyAdmin, cluster::gateway_status)),
         ("/v1/groups", path()
-            .get(Routine("group_list"), groups::list)
-            .post(Audited("group_create"), groups::create)),
+            .get(Routine("group_list"), AnyAdmin, groups::list)
+            .post(Audited("group_create"), WriteGroup, groups::create)),
         ("/v1/groups/{group}", path()
-            .get(Routine("group_show"), groups::show)
-            .delete(Audited("group_delete"), groups::delete)),
-        ("/v1/groups/{group}/rotate", path().post(Audited("group_rotate"), groups::rotate)),
-        ("/v1/groups/{group}/members", path().get(Audited("member_list"), members::list)),
-        ("/v1/groups/{group}/changes", path().post(Audited("member_change"), members::change)),
-        ("/v1/credentials", path().post(Audited("credential_issue"), credentials::issue)),
-        ("/v1/revocations", path().post(Audited("credential_revoke"), credentials::revoke)),
-        ("/v1/backup", path().get(Audited("backup"), backup::stream)),
-        ("/v1/cluster", path().get(Routine("cluster_status"), cluster::status)),
-        ("/v1/cluster/drain", path().post(Audited("cluster_drain"), cluster::drain)),
-        ("/v1/cluster/resume", path().post(Audited("cluster_resume"), cluster::resume)),
-        ("/v1/cluster/forget", path().post(Audited("cluster_forget"), cluster::forget)),
+            .get(Routine("group_show"), ReadGroup, groups::show)
+            .delete(Audited("group_delete"), WriteGroup, groups::delete)),
+        ("/v1/groups/{group}/rotate", path().post(Audited("group_rotate"), WriteGroup, groups::rotate)),
+        ("/v1/groups/{group}/members", path().get(Audited("member_list"), ReadGroup, members::list)),
+        ("/v1/groups/{group}/changes", path().post(Audited("member_change"), WriteGroup, members::change)),
+        ("/v1/credentials", path().post(Audited("credential_issue"), Everything, credentials::issue)),
+        ("/v1/revocations", path().post(Audited("credential_revoke"), Everything, credentials::revoke)),
+        ("/v1/backup", path().get(Audited("backup"), Everything, backup::stream)),
+        ("/v1/cluster", path().get(Routine("cluster_status"), ReadAll, cluster::status)),
+        ("/v1/cluster/drain", path().post(Audited("cluster_drain"), Everything, cluster::drain)),
+        ("/v1/cluster/resume", path().post(Audited("cluster_resume"), Everything, cluster::resume)),
+        ("/v1/cluster/forget", path().post(Audited("cluster_forget"), Everything, cluster::forget)),
     ];
     paths.into_iter().fold(Router::new().fallback(no_such_path), add)
 }
@@ -46,26 +47,32 @@ struct Methods<'a> {
 }
 
 impl Methods<'_> {
-    fn get(self, action: Action, handler: impl for<'a> Handler<'a>) -> Self {
-        self.on(Method::GET, action, handler)
+    fn get(self, action: Action, needs: Needs, handler: impl for<'a> Handler<'a>) -> Self {
+        self.on(Method::GET, action, needs, handler)
     }
 
-    fn post(self, action: Action, handler: impl for<'a> Handler<'a>) -> Self {
-        self.on(Method::POST, action, handler)
+    fn post(self, action: Action, needs: Needs, handler: impl for<'a> Handler<'a>) -> Self {
+        self.on(Method::POST, action, needs, handler)
     }
 
-    fn delete(self, action: Action, handler: impl for<'a> Handler<'a>) -> Self {
-        self.on(Method::DELETE, action, handler)
+    fn delete(self, action: Action, needs: Needs, handler: impl for<'a> Handler<'a>) -> Self {
+        self.on(Method::DELETE, action, needs, handler)
     }
 
-    fn on(mut self, method: Method, action: Action, handler: impl for<'a> Handler<'a>) -> Self {
+    fn on(
+        mut self,
+        method: Method,
+        action: Action,
+        needs: Needs,
+        handler: impl for<'a> Handler<'a>,
+    ) -> Self {
         self.counted.with_label_values(&[action.name(), "ok"]);
         self.names.push(method.to_string());
         let filter = MethodFilter::try_from(method).expect("a standard method");
         self.router = self.router.on(
             filter,
             move |State(connection): State<Connection>, request: Request| {
-                connection.carry_out(action, request, handler)
+                connection.carry_out(action, needs, request, handler)
             },
         );
         self

@@ -70,6 +70,7 @@ pub struct PkiConfig {
     pub server_name: String,
     pub credential_lifetime: Duration,
     pub unmarked_members: bool,
+    pub allow_x25519: bool,
 }
 
 /// Whether a running gateway can take up a new value for this setting.
@@ -258,6 +259,7 @@ fn read_pki(reader: &mut Reader<'_>, file: &Path) -> PkiConfig {
             |value| duration(value).and_then(check_lifetime),
         ),
         unmarked_members: reader.get("pki.unmarked_members", false, boolean),
+        allow_x25519: reader.get("pki.allow_x25519", false, boolean),
     }
 }
 

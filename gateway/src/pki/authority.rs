@@ -1,18 +1,20 @@
 //! A certificate authority whose key the gateway holds, and the certificates that it signs.
 
-use std::time::{Duration, SystemTime, UNIX_EPOCH};
+use std::time::{SystemTime, UNIX_EPOCH};
 
 use rcgen::{
     BasicConstraints, CertificateParams, DistinguishedName, DnType, ExtendedKeyUsagePurpose, IsCa,
     Issuer, KeyPair, KeyUsagePurpose, PKCS_ED25519, PublicKeyData, SanType,
 };
-use rekey_admin::{MAX_LIFETIME, Role};
+use rekey_admin::MAX_LIFETIME;
 use rekey_engine::Identity;
+use rekey_wire::Claims;
+use rekey_wire::exchange::NewKey;
 use rustls::pki_types::{CertificateDer, PrivateKeyDer};
 use zeroize::{Zeroize, Zeroizing};
 
 use super::CLOCK_SKEW;
-use super::holder::{ISSUED_URI, role_uri};
+use super::holder::Purpose;
 
 pub struct Authority {
     issuer: Issuer<'static, WipedKey>,
@@ -24,6 +26,14 @@ pub struct Authority {
 pub struct Pair {
     pub certificate: String,
     pub key: Zeroizing<String>,
+}
+
+/// What a client certificate is to state.
+#[derive(Clone, Debug)]
+pub struct Terms {
+    pub who: Identity,
+    pub purpose: Purpose,
+    pub record: u32,
     pub expires: SystemTime,
 }
 
@@ -34,14 +44,15 @@ impl Authority {
         // from an unknown authority rather than as forged.
         let name = format!("rekeyd CA {:016x}", rand::random::<u64>());
         let expires = SystemTime::now() + MAX_LIFETIME;
-        let mut params = params(&name, expires);
+        let mut params = params(DnType::CommonName, &name, expires);
         params.is_ca = IsCa::Ca(BasicConstraints::Constrained(0));
         params.key_usages = vec![KeyUsagePurpose::KeyCertSign, KeyUsagePurpose::CrlSign];
-        let key = WipedKey::generate()?;
+        let key = NewKey::generate().to_pem();
         Ok(Pair {
-            certificate: params.self_signed(&key)?.pem(),
-            key: key.pem(),
-            expires,
+            certificate: params
+                .self_signed(&WipedKey(KeyPair::from_pem(&key)?))?
+                .pem(),
+            key,
         })
     }
 
@@ -71,67 +82,71 @@ impl Authority {
         Err("it belongs to none of the certificates in pki.ca".to_owned())
     }
 
-    /// A client certificate. It has no DNS name and is not for server authentication, so it can
-    /// never pass as a gateway's.
-    pub fn client(
-        &self,
-        who: &Identity,
-        role: Role,
-        lifetime: Duration,
-    ) -> Result<Pair, rcgen::Error> {
-        let uris = [role_uri(role), format!("{ISSUED_URI}{}", who.issued_ms)];
-        let names = uris
+    /// A client certificate, in PEM. It has no DNS name and is not for server authentication, so
+    /// it can never pass as a gateway's.
+    pub fn client(&self, terms: &Terms, key: &impl PublicKeyData) -> Result<String, rcgen::Error> {
+        let mut statements = terms.purpose.statements();
+        statements.push(format!("{}{}", Claims::ISSUED, terms.who.issued_ms));
+        statements.push(format!("{}{}", Claims::RECORD, terms.record));
+        let uri = |statement| format!("{}{statement}", Claims::PREFIX).try_into();
+        let attribute = match &terms.purpose {
+            Purpose::Member(_) => DnType::CommonName,
+            Purpose::Admin(scope) if scope.is_full() => DnType::CommonName,
+            _ => DnType::CustomDnType(Claims::USER_ID.into()),
+        };
+        let mut params = params(attribute, terms.who.name.as_str(), terms.expires);
+        params.subject_alt_names = statements
             .into_iter()
-            .map(|uri| uri.try_into().map(SanType::URI))
+            .map(|statement| uri(statement).map(SanType::URI))
             .collect::<Result<_, _>>()?;
-        self.sign(
-            who.name.as_str(),
-            names,
-            ExtendedKeyUsagePurpose::ClientAuth,
-            lifetime,
-        )
+        self.sign(params, ExtendedKeyUsagePurpose::ClientAuth, key)
     }
 
     /// A gateway's certificate, for DNS names and IP addresses.
     pub fn server(&self, hosts: Vec<String>) -> Result<Pair, rcgen::Error> {
-        let names = CertificateParams::new(hosts)?.subject_alt_names;
-        self.sign(
-            "rekeyd gateway",
-            names,
-            ExtendedKeyUsagePurpose::ServerAuth,
-            MAX_LIFETIME,
-        )
+        let mut params = params(DnType::CommonName, "rekeyd gateway", self.expires);
+        params.subject_alt_names = CertificateParams::new(hosts)?.subject_alt_names;
+        let key = NewKey::generate();
+        let public = Ed25519Key(key.public_key());
+        Ok(Pair {
+            certificate: self.sign(params, ExtendedKeyUsagePurpose::ServerAuth, &public)?,
+            key: key.to_pem(),
+        })
     }
 
     fn sign(
         &self,
-        common_name: &str,
-        names: Vec<SanType>,
+        mut params: CertificateParams,
         purpose: ExtendedKeyUsagePurpose,
-        lifetime: Duration,
-    ) -> Result<Pair, rcgen::Error> {
-        let expires = self.expires.min(SystemTime::now() + lifetime);
-        let mut params = params(common_name, expires);
-        params.subject_alt_names = names;
+        key: &impl PublicKeyData,
+    ) -> Result<String, rcgen::Error> {
+        // The default is a hash of the key, and one request may be signed twice.
+        params.serial_number = Some(rand::random::<[u8; 16]>().to_vec().into());
         params.is_ca = IsCa::ExplicitNoCa;
         params.key_usages = vec![KeyUsagePurpose::DigitalSignature];
         params.extended_key_usages = vec![purpose];
         params.use_authority_key_identifier_extension = true;
-        let key = WipedKey::generate()?;
-        Ok(Pair {
-            certificate: params.signed_by(&key, &self.issuer)?.pem(),
-            key: key.pem(),
-            expires,
-        })
+        Ok(params.signed_by(key, &self.issuer)?.pem())
     }
 }
 
-fn params(common_name: &str, expires: SystemTime) -> CertificateParams {
+/// A public key as its 32 bytes.
+pub struct Ed25519Key(pub [u8; 32]);
+
+impl PublicKeyData for Ed25519Key {
+    fn der_bytes(&self) -> &[u8] {
+        &self.0
+    }
+
+    fn algorithm(&self) -> &'static rcgen::SignatureAlgorithm {
+        &PKCS_ED25519
+    }
+}
+
+fn params(attribute: DnType, name: &str, expires: SystemTime) -> CertificateParams {
     let mut params = CertificateParams::default();
     params.distinguished_name = DistinguishedName::new();
-    params
-        .distinguished_name
-        .push(DnType::CommonName, common_name);
+    params.distinguished_name.push(attribute, name);
     params.not_before = (SystemTime::now() - CLOCK_SKEW).max(UNIX_EPOCH).into();
     params.not_after = expires.into();
     params
@@ -139,16 +154,6 @@ fn params(common_name: &str, expires: SystemTime) -> CertificateParams {
 
 /// `rcgen` can wipe a key, but does not do so on drop.
 struct WipedKey(KeyPair);
-
-impl WipedKey {
-    fn generate() -> Result<Self, rcgen::Error> {
-        KeyPair::generate_for(&PKCS_ED25519).map(Self)
-    }
-
-    fn pem(&self) -> Zeroizing<String> {
-        Zeroizing::new(self.0.serialize_pem())
-    }
-}
 
 impl Drop for WipedKey {
     fn drop(&mut self) {

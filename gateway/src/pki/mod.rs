@@ -2,15 +2,14 @@
 
 mod authority;
 mod holder;
+mod issue;
 pub mod pem;
 
 use std::sync::Arc;
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
-use rekey_admin::Role;
-use rekey_engine::Identity;
 use rekey_serve::Addresses;
-use rekey_wire::{Credential, CredentialParts, Signer};
+use rekey_wire::Signer;
 use rustls::client::WebPkiServerVerifier;
 use rustls::client::danger::ServerCertVerifier;
 use rustls::crypto::CryptoProvider;
@@ -21,8 +20,9 @@ use rustls::server::danger::ClientCertVerifier;
 use rustls::server::{NoServerSessionStorage, WebPkiClientVerifier};
 use rustls::{RootCertStore, ServerConfig};
 
-pub use self::authority::Authority;
-pub use self::holder::{Holder, unix_ms};
+pub use self::authority::{Authority, Ed25519Key, Terms};
+pub use self::holder::{Holder, Purpose, Scope, unix_ms};
+pub use self::issue::{IssueError, IssuedFile};
 use crate::config::{Config, PkiConfig};
 use crate::failure::Failure;
 
@@ -41,20 +41,6 @@ pub struct Pki {
     clients: Arc<dyn ClientCertVerifier>,
     trust_anchor: String,
     config: PkiConfig,
-}
-
-#[derive(Debug, thiserror::Error)]
-pub enum IssueError {
-    #[error(
-        "this gateway cannot issue credentials, because pki.ca_key is not set; have your certificate authority sign them"
-    )]
-    NoCaKey,
-    #[error(
-        "an admin credential needs an address to connect to; set admin.listen and restart the gateway"
-    )]
-    NoAdminAddress,
-    #[error("cannot make the credential: {0}")]
-    Failed(String),
 }
 
 impl Pki {
@@ -99,7 +85,8 @@ impl Pki {
         let clients = clients
             .map_err(|cause| cause.to_string())
             .map_err(blame("pki.ca"))?;
-        let tls = server_config(chain, key, clients.clone()).map_err(blame("pki.key"))?;
+        let tls = server_config(chain, key, clients.clone(), pki.allow_x25519)
+            .map_err(blame("pki.key"))?;
 
         let speaking = |protocols| {
             let mut tls = tls.clone();
@@ -136,47 +123,12 @@ impl Pki {
         })
     }
 
-    /// Whether this certificate is good for `role`.
-    pub fn grants(&self, holder: &Holder, role: Role) -> bool {
-        holder
-            .role
-            .or(self.config.unmarked_members.then_some(Role::Member))
-            == Some(role)
-    }
-
-    /// A credential, and when it runs out. The lifetime has passed [`rekey_admin::check_lifetime`].
-    pub fn issue(
-        &self,
-        who: &Identity,
-        role: Role,
-        lifetime: Option<Duration>,
-        addresses: &Addresses,
-    ) -> Result<(Credential, SystemTime), IssueError> {
-        let authority = self.authority.as_ref().ok_or(IssueError::NoCaKey)?;
-        let gateways = match role {
-            Role::Member => &addresses.members,
-            Role::Admin if addresses.admins.is_empty() => {
-                return Err(IssueError::NoAdminAddress);
-            }
-            Role::Admin => &addresses.admins,
-        };
-        let pair = authority.client(
-            who,
-            role,
-            lifetime.unwrap_or(self.config.credential_lifetime),
-        );
-        let pair = pair.map_err(|cause| IssueError::Failed(cause.to_string()))?;
-        let credential = Credential::new(CredentialParts {
-            gateways,
-            server_name: &self.config.server_name,
-            trust_anchor: &self.trust_anchor,
-            certificate: &pair.certificate,
-            private_key: &pair.key,
-        });
-        Ok((
-            credential.map_err(|cause| IssueError::Failed(cause.to_string()))?,
-            pair.expires,
-        ))
+    pub fn admits_as_member(&self, holder: &Holder) -> bool {
+        match holder.purpose {
+            Some(Purpose::Member(_)) => true,
+            Some(_) => false,
+            None => self.config.unmarked_members,
+        }
     }
 }
 
@@ -250,8 +202,15 @@ fn server_config(
     chain: Vec<CertificateDer<'static>>,
     key: PrivateKeyDer<'static>,
     clients: Arc<dyn ClientCertVerifier>,
+    allow_x25519: bool,
 ) -> Result<ServerConfig, String> {
-    let mut config = ServerConfig::builder_with_provider(provider())
+    let mut provider = provider();
+    if allow_x25519 {
+        Arc::make_mut(&mut provider)
+            .kx_groups
+            .push(kx_group::X25519);
+    }
+    let mut config = ServerConfig::builder_with_provider(provider)
         .with_protocol_versions(&[&rustls::version::TLS13])
         .map_err(|cause| cause.to_string())?
         .with_client_cert_verifier(clients)

@@ -1,4 +1,4 @@
-//! Reads lists of members as people save them.
+//! Reads lists of members as people and their tools save them.
 //!
 //! A name that is misread becomes a member, or stays one. So whatever could be read in two ways is
 //! an error that names its line, and never a guess.
@@ -7,117 +7,96 @@
 
 #![forbid(unsafe_code)]
 
-mod list;
-mod table;
+mod cells;
+mod delimited;
+mod error;
+mod headers;
+mod json;
+mod lines;
+mod names;
+mod options;
+mod patterns;
+mod printed;
+mod remarks;
+mod rows;
 #[cfg(test)]
 mod tests;
+mod values;
+mod workbook;
 
-use rekey_text::{self as text, quote};
-use rekey_wire::MemberName;
+pub use self::error::ImportError;
+use self::error::at;
+pub use self::names::List;
+use self::names::{Names, Source};
+pub use self::options::{Column, Encoding, MAX_BYTES, Options};
 
-/// Where a file has its names.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-#[non_exhaustive]
-pub enum Layout<'a> {
-    /// One a line, perhaps in quotes. A line that looks like a header, a comment or CSV is an error.
-    List,
-    /// One a line, whatever it looks like.
-    Verbatim,
-    /// In the column of a CSV file that has this header.
-    Column(&'a str),
-}
-
-/// Why no names were read.
-#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
-#[error("line {line}: {cause}")]
-#[non_exhaustive]
-pub struct ImportError {
-    /// Counted from 1.
-    pub line: usize,
-    pub cause: String,
-}
-
-/// The names in a file's contents, in order and in NFC. There is at least one.
-pub fn parse(bytes: &[u8], layout: Layout<'_>) -> Result<Vec<MemberName>, ImportError> {
-    let mut text = text::decode(bytes).map_err(|error| at(error.line, error.cause))?;
-    text.push('\n');
-    let names = match layout {
-        Layout::List => list::read(&text)?,
-        Layout::Verbatim => filled_lines(&text)
-            .map(|(line, text)| name(line, text))
-            .collect::<Result<_, _>>()?,
-        Layout::Column(header) => table::read(&text, header)?,
+/// The names in a file's contents, in order and in NFC.
+pub fn read(bytes: Vec<u8>, options: &Options<'_>) -> Result<List, ImportError> {
+    let list = if bytes.starts_with(b"PK\x03\x04") {
+        workbook::read(&bytes, options)?
+    } else if options.sheet.is_some() {
+        return Err(at(1, "--sheet is for .xlsx workbooks, and this is not one"));
+    } else {
+        read_text(bytes, options)?
     };
-    if names.is_empty() {
+    if list.names.is_empty() && !options.may_be_empty {
         return Err(at(1, "the file holds no names"));
     }
-    Ok(names)
+    Ok(list)
 }
 
-/// The lines that are not blank, trimmed, with their numbers.
-fn filled_lines(text: &str) -> impl Iterator<Item = (usize, &str)> + Clone {
-    (1..)
-        .zip(text.lines().map(trim))
-        .filter(|(_, line)| !line.is_empty())
-}
-
-/// Also drops the invisible marks that come along when a name is pasted from a web page.
-fn trim(text: &str) -> &str {
-    text.trim_matches(|c: char| {
-        c.is_whitespace()
-            || matches!(
-                c,
-                '\u{200b}' | '\u{200e}' | '\u{200f}' | '\u{202a}'..='\u{202e}' | '\u{feff}'
-            )
-    })
-}
-
-fn is_comment(line: &str) -> bool {
-    ["#", "//", "```"].iter().any(|mark| line.starts_with(mark))
-}
-
-/// The text inside `"..."`, or inside the `="..."` that keeps a spreadsheet from seeing a number.
-fn unquote(cell: &str) -> Option<String> {
-    let inner = cell
-        .strip_prefix('=')
-        .unwrap_or(cell)
-        .strip_prefix('"')?
-        .strip_suffix('"')?;
-    (!inner.replace("\"\"", "").contains('"'))
-        .then(|| trim(&inner.replace("\"\"", "\"")).to_owned())
-}
-
-/// A name that may have been through a spreadsheet.
-fn cell_name(line: usize, cell: &str) -> Result<MemberName, ImportError> {
-    const ERRORS: [&str; 6] = ["#N/A", "#REF!", "#VALUE!", "#NAME?", "#DIV/0!", "#NUM!"];
-    let digits = |text: &str| {
-        !text.is_empty()
-            && text
-                .bytes()
-                .all(|byte| byte.is_ascii_digit() || b".,".contains(&byte))
-    };
-    let cause = if cell
-        .split_once("E+")
-        .is_some_and(|(mantissa, exponent)| digits(mantissa) && digits(exponent))
-    {
-        "is a number that a spreadsheet has rounded; format the column as text"
-    } else if ERRORS.contains(&cell) {
-        "is a spreadsheet's error, not a name"
-    } else if cell.contains('\u{fffd}') {
-        "has lost a character to a wrong encoding; export the file again as UTF-8"
+fn read_text(bytes: Vec<u8>, options: &Options<'_>) -> Result<List, ImportError> {
+    let (mut text, source) = decode(bytes, options)?;
+    text.push('\n');
+    let mut names = Names::new(options, source);
+    let only_lines = options.verbatim && options.column.is_none();
+    if !only_lines && json::is_json(&text) {
+        json::read(&text, &mut names)?;
+    } else if !only_lines && let Some(table) = printed::find(&text, options)? {
+        table.read(&mut names)?;
+    } else if let Some(column) = options.column {
+        delimited::read(&text, column, &mut names)?;
     } else {
-        return name(line, cell);
-    };
-    Err(at(line, format!("{} {cause}", quote(cell))))
-}
-
-fn name(line: usize, text: &str) -> Result<MemberName, ImportError> {
-    MemberName::normalised(text).map_err(|cause| at(line, format!("{}: {cause}", quote(text))))
-}
-
-fn at(line: usize, cause: impl Into<String>) -> ImportError {
-    ImportError {
-        line,
-        cause: cause.into(),
+        lines::read(&text, &mut names)?;
     }
+    names.finish()
+}
+
+fn decode(mut bytes: Vec<u8>, options: &Options<'_>) -> Result<(String, Source), ImportError> {
+    let error = match rekey_text::decode(&bytes) {
+        Ok(text)
+            if !options
+                .encoding
+                .is_some_and(|named| named.overrides(&bytes)) =>
+        {
+            return Ok((text, Source::Text));
+        }
+        Ok(_) => None,
+        Err(error) if error.code_page => Some(error),
+        Err(error) => return Err(at(error.line, error.cause)),
+    };
+    let source = match (options.encoding, error) {
+        (Some(encoding), _) => {
+            bytes = encoding.decode(&bytes).into();
+            Source::Text
+        }
+        (None, Some(error)) if options.column.is_none() => {
+            return Err(at(
+                error.line,
+                format!("{}, or {}", error.cause, names::NAME_ENCODING),
+            ));
+        }
+        // Code pages agree on ASCII, so a column that holds nothing else can still be read.
+        (None, _) => {
+            if bytes.starts_with("\u{feff}".as_bytes()) {
+                bytes.drain(..3);
+            }
+            for byte in bytes.iter_mut().filter(|byte| !byte.is_ascii()) {
+                *byte = names::UNDECODED as u8;
+            }
+            Source::UnknownCodePage
+        }
+    };
+    let text = rekey_text::decode(&bytes).map_err(|error| at(error.line, error.cause))?;
+    Ok((text, source))
 }

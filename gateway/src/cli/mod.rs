@@ -1,7 +1,7 @@
 //! The programs `rekeyd` and `rekeyctl`. Not an interface for other crates.
 
 mod cluster;
-
+mod list_file;
 mod output;
 mod rekeyctl;
 mod rekeyctl_args;

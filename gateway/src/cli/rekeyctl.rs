@@ -1,25 +1,20 @@
 //! Carries out the commands of `rekeyctl`.
 
 use std::fs::File;
-use std::io;
 use std::path::Path;
 use std::time::Duration;
 
 use clap::CommandFactory;
 use rekey_admin::{Client, ClientError, MAX_NAMES, Outcome, Role};
-use rekey_import::{self as import, Layout};
 use rekey_manpage::generate;
 use rekey_store::backup::Target;
-use rekey_text::files;
 use rekey_wire::{Credential, GroupName, MemberName};
 use serde_json::json;
 
 use super::output::{self, Fate, Output, Report, print};
-use super::rekeyctl_args::{Args, Command, CredentialCommand, GroupCommand, Import, MemberCommand};
+use super::rekeyctl_args::{Args, Command, CredentialCommand, GroupCommand, MemberCommand};
 use crate::failure::Failure;
 use crate::files::NewFile;
-
-const MAX_IMPORT_BYTES: u64 = 1 << 30;
 
 pub fn run(args: Args) -> Result<(), Failure> {
     let runtime = tokio::runtime::Builder::new_current_thread()
@@ -104,7 +99,7 @@ async fn member(command: &MemberCommand, args: &Args, output: Output) -> Result<
             });
         }
         MemberCommand::Import(flags) => {
-            imported = read_names(flags)?;
+            imported = flags.list.read(&flags.file)?;
             if flags.dry_run {
                 let names: Vec<_> = imported.iter().map(MemberName::as_str).collect();
                 return output.show(&names, |names, out| output::lines(names, out));
@@ -161,30 +156,6 @@ async fn change<'a>(
         }
     }
     Ok(report)
-}
-
-fn read_names(flags: &Import) -> Result<Vec<MemberName>, Failure> {
-    let (path, bytes) = if flags.file == Path::new("-") {
-        (
-            Path::new("standard input"),
-            files::read_into(Vec::new(), io::stdin(), MAX_IMPORT_BYTES),
-        )
-    } else {
-        (&*flags.file, files::read(&flags.file, MAX_IMPORT_BYTES))
-    };
-    let layout = match &flags.column {
-        Some(header) => Layout::Column(header),
-        None if flags.verbatim => Layout::Verbatim,
-        None => Layout::List,
-    };
-    import::parse(&bytes.map_err(|cause| in_file(path, cause))?, layout).map_err(|error| {
-        Failure::input(format!(
-            "{}:{}: {}; nothing was imported",
-            path.display(),
-            error.line,
-            error.cause
-        ))
-    })
 }
 
 async fn credential(

@@ -10,6 +10,7 @@ use rekey_manpage::Artefact;
 use rekey_wire::{GroupName, MemberName};
 
 use super::DEFAULT_CONFIG;
+use super::list_file::ListOptions;
 
 /// Control a rekeyd gateway
 ///
@@ -92,7 +93,7 @@ pub enum MemberCommand {
     Add(Named),
     /// Evict names, in one epoch. They stay out until they are added again
     Evict(Named),
-    /// Add the names in a file: one a line, or a column of a CSV file
+    /// Add the names in a file: one a line, or a column of a table
     Import(Import),
     /// Print the members' names, one a line
     List { group: GroupName },
@@ -108,14 +109,10 @@ pub struct Named {
 #[derive(Debug, clap::Args)]
 pub struct Import {
     pub group: GroupName,
-    /// UTF-8 or UTF-16 text; - for standard input
+    /// One name a line, CSV, .xlsx, JSON or a printed table; - for standard input
     pub file: PathBuf,
-    /// Read CSV, and take the column under this header
-    #[arg(long, value_name = "HEADER")]
-    pub column: Option<String>,
-    /// Take each line for a name, even if it looks like a header, a comment or CSV
-    #[arg(long, conflicts_with = "column")]
-    pub verbatim: bool,
+    #[command(flatten)]
+    pub list: ListOptions,
     /// Evict the names instead of adding them
     #[arg(long)]
     pub evict: bool,

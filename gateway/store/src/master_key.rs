@@ -45,7 +45,7 @@ impl MasterKey {
                 cause,
             })?;
         let mut bytes = Zeroizing::new([0; 32]);
-        hex::decode_to_slice(text.trim_ascii(), &mut *bytes)
+        hex::decode_to_slice(digits(&mut text), &mut *bytes)
             .map_err(|_| MasterKeyError::Malformed(path.into()))?;
         Ok(Self(Secret::from_bytes(*bytes)))
     }
@@ -73,4 +73,25 @@ impl MasterKey {
     pub fn derive(&self, purpose: &str, context: &[u8]) -> Secret {
         self.0.derive(purpose, context)
     }
+}
+
+/// What is left without the marks, the wide characters and the white space of an editor. It works in
+/// place, so that no copy of the key is left behind.
+fn digits(text: &mut Vec<u8>) -> &[u8] {
+    const MARKS: [&[u8]; 5] = [
+        b"\xef\xbb\xbf",
+        b"\xff\xfe",
+        b"\xfe\xff",
+        b"\xc2\xa0",
+        b"\x1a",
+    ];
+    text.retain(|&byte| byte != 0);
+    let mut digits = text.trim_ascii();
+    while let Some(rest) = MARKS
+        .iter()
+        .find_map(|&mark| digits.strip_prefix(mark).or(digits.strip_suffix(mark)))
+    {
+        digits = rest.trim_ascii();
+    }
+    digits
 }

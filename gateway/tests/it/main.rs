@@ -12,6 +12,7 @@ mod enrolment;
 mod format_1;
 mod full_disk;
 
+mod lists;
 mod monitoring;
 mod own_ca;
 mod probes;

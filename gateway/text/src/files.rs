@@ -11,20 +11,29 @@ const MAX_CONFIG_BYTES: u64 = 1 << 20;
 /// Reads a file of at most `limit` bytes.
 pub fn read(path: &Path, limit: u64) -> io::Result<Vec<u8>> {
     let file = File::open(path)?;
+    let size = file.metadata()?.len();
+    if size > limit {
+        return Err(too_large(limit));
+    }
     // Sized at once, so that growing leaves no copy of a key in freed memory.
-    let size = file.metadata()?.len().min(limit) as usize;
-    read_into(Vec::with_capacity(size + 64), file, limit)
+    let mut bytes = Vec::new();
+    bytes.try_reserve_exact(size as usize + 64)?;
+    read_into(bytes, file, limit)
 }
 
 pub fn read_into(mut bytes: Vec<u8>, source: impl Read, limit: u64) -> io::Result<Vec<u8>> {
     source.take(limit + 1).read_to_end(&mut bytes)?;
     if bytes.len() as u64 > limit {
-        return Err(io::Error::other(format!(
-            "it is larger than the limit of {} MiB",
-            limit >> 20
-        )));
+        return Err(too_large(limit));
     }
     Ok(bytes)
+}
+
+fn too_large(limit: u64) -> io::Error {
+    io::Error::other(format!(
+        "it is larger than the limit of {} MiB",
+        limit >> 20
+    ))
 }
 
 /// The folder that holds `path`.

@@ -7,6 +7,8 @@ use std::borrow::Cow;
 pub struct NotText {
     pub line: usize,
     pub cause: String,
+    /// Whether it could be text in a legacy code page.
+    pub code_page: bool,
 }
 
 /// Decodes UTF-8, UTF-16 or UTF-32 into text with `\n` line endings and no byte-order marks.
@@ -84,10 +86,13 @@ fn utf8(bytes: &[u8]) -> Result<&str, NotText> {
     };
     match first.invalid() {
         [] => Ok(first.valid()),
-        [byte, ..] => Err(after(
-            first.valid(),
-            format!("byte 0x{byte:02X} is not UTF-8; save the file with the encoding UTF-8"),
-        )),
+        [byte, ..] => Err(NotText {
+            code_page: true,
+            ..after(
+                first.valid(),
+                format!("byte 0x{byte:02X} is not UTF-8; save the file with the encoding UTF-8"),
+            )
+        }),
     }
 }
 
@@ -127,5 +132,6 @@ fn after(good: &str, cause: impl Into<String>) -> NotText {
     NotText {
         line: line_at(&tidy(good), usize::MAX),
         cause: cause.into(),
+        code_page: false,
     }
 }

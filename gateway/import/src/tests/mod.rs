@@ -1,15 +1,71 @@
 //! Lists as people save them give the names of a clean one, or an error with the line.
 
+mod printed;
+mod tables;
+mod values;
+mod workbooks;
+
 use proptest::prelude::*;
 use proptest::test_runner::RngSeed;
 
+use rekey_wire::MemberName;
+
 use super::*;
 
-const NAME: Layout<'_> = Layout::Column("name");
+const LIST: Options<'_> = Options {
+    column: None,
+    sheet: None,
+    encoding: None,
+    verbatim: false,
+    allowed: &[],
+    may_be_empty: false,
+};
+const VERBATIM: Options<'_> = Options {
+    verbatim: true,
+    ..LIST
+};
+const NAME: Options<'_> = under("name");
+const SERIAL: Options<'_> = under("serial");
 
-fn names(bytes: impl AsRef<[u8]>, layout: Layout<'_>) -> Vec<String> {
+const fn under(header: &str) -> Options<'_> {
+    Options {
+        column: Some(Column::Header(header)),
+        ..LIST
+    }
+}
+
+fn numbered(number: usize) -> Options<'static> {
+    Options {
+        column: Some(Column::Number(number.try_into().unwrap())),
+        ..LIST
+    }
+}
+
+fn parse(bytes: &[u8], options: Options<'_>) -> Result<Vec<MemberName>, ImportError> {
+    read(bytes.to_vec(), &options).map(|list| list.names)
+}
+
+#[track_caller]
+fn assert_refused(bytes: impl AsRef<[u8]>, options: Options<'_>, line: usize, words: &str) {
+    let outcome = parse(bytes.as_ref(), options);
+    assert!(
+        outcome
+            .as_ref()
+            .is_err_and(|error| error.line == line && error.cause.contains(words)),
+        "{:.400}: {outcome:?}",
+        bytes.as_ref().escape_ascii().to_string()
+    );
+}
+
+#[track_caller]
+fn names(bytes: impl AsRef<[u8]>, layout: Options<'_>) -> Vec<String> {
     parse(bytes.as_ref(), layout)
-        .unwrap()
+        .unwrap_or_else(|error| {
+            panic!(
+                "{:.400}: {error}",
+                bytes.as_ref().escape_ascii().to_string()
+            )
+        })
         .iter()
         .map(ToString::to_string)
         .collect()
@@ -32,13 +88,10 @@ fn encoded(text: &str, encoding: u8) -> Vec<u8> {
 #[test]
 fn untidy_files_give_the_same_names() {
     for (text, layout) in [
-        ("007\nZoë", Layout::List),
-        (
-            "\r\n  007\u{a0}\r\n\r\n\"Zoe\u{308}\"\r\n\u{1a}",
-            Layout::List,
-        ),
-        ("007;;\r;;\r\u{feff}Zoë;;\r", Layout::List),
-        ("0\x000\x007\0\n\0Z\0o\0e\0\x08\x03", Layout::List),
+        ("007\nZoë", LIST),
+        ("\r\n  007\u{a0}\r\n\r\n\"Zoe\u{308}\"\r\n\u{1a}", LIST),
+        ("007;;\r;;\r\u{feff}Zoë;;\r", LIST),
+        ("0\x000\x007\0\n\0Z\0o\0e\0\x08\x03", LIST),
         ("Name\n=\"007\"\nZoë\n", NAME),
         ("sep=;\nsite;name\n1,5;007\n;\n2,5;Zoë\n", NAME),
         (
@@ -58,16 +111,16 @@ fn untidy_files_give_the_same_names() {
 #[test]
 fn what_could_be_misread_is_refused_with_its_line() {
     let cases: [(&[u8], _, _, _); 18] = [
-        (b"\n \n", Layout::List, 1, "no names"),
-        (b"a\rb\rZo\xeb\r", Layout::List, 3, "0xEB is not UTF-8"),
-        (b"PK\x03\x04", Layout::List, 1, "workbook"),
-        (b"\xff\xfea\0\n\0b", Layout::List, 2, "UTF-16"),
-        (b"Staff\n\nName\na\n", Layout::List, 3, "--column \"Name\""),
-        (b"Meters of May\n\na\nb\n", Layout::List, 1, "title"),
-        (b"a\nb,Oslo\n", Layout::List, 2, "CSV"),
-        (b"a\n# b\n", Layout::List, 2, "comment"),
-        (b"a\n3.5E+14\n", Layout::List, 2, "rounded"),
-        (b"a\nb\x1b[2J\n", Layout::Verbatim, 2, "U+001B"),
+        (b"\n \n", LIST, 1, "no names"),
+        (b"a\rb\rZo\xeb\r", LIST, 3, "0xEB is not UTF-8"),
+        (b"PK\x03\x04", LIST, 1, "workbook"),
+        (b"\xff\xfea\0\n\0b", LIST, 2, "UTF-16"),
+        (b"Staff\n\nName\na\n", LIST, 3, "--column \"Name\""),
+        (b"Meters of May\n\na\nb\n", LIST, 1, "title"),
+        (b"a\nb,Oslo\n", LIST, 2, "CSV"),
+        (b"a\n# b\n", LIST, 2, "comment"),
+        (b"a\n3.5E+14\n", LIST, 2, "rounded"),
+        (b"a\nb\x1b[2J\n", VERBATIM, 2, "U+001B"),
         (b"site,who\na,b\n", NAME, 1, "\"site\", \"who\""),
         (b"name,name\na,b\n", NAME, 1, "more than one"),
         (b"name,note\na,\"open\nb,x\nc,\"y\"\n", NAME, 2, "quote"),
@@ -78,19 +131,14 @@ fn what_could_be_misread_is_refused_with_its_line() {
         (b"```\nname\na\n```\n", NAME, 4, "comment"),
     ];
     for (bytes, layout, line, words) in cases {
-        let error = parse(bytes, layout).unwrap_err();
-        assert!(
-            error.line == line && error.cause.contains(words),
-            "{}: {error}",
-            bytes.escape_ascii()
-        );
+        assert_refused(bytes, layout, line, words);
     }
 }
 
 #[test]
 fn verbatim_takes_what_a_list_doubts() {
     assert_eq!(
-        names("name\n#1\nDoe, J\n", Layout::Verbatim),
+        names("name\n#1\nDoe, J\n", VERBATIM),
         ["name", "#1", "Doe, J"]
     );
 }
@@ -120,7 +168,7 @@ proptest! {
 
     #[test]
     fn any_bytes_give_valid_names_or_a_line_of_the_file(
-        text in "(name|[aé,;\t\"\r\n=# \u{feff}\u{1a}]){0,24}",
+        text in "(name|--|\\(1 row\\)|sep=|[aé1,;|\t\"\r\n=# :{}\\[\\]東│\u{feff}\u{1a}]){0,24}",
         encoding in 0..5u8,
         damage in prop::option::of(any::<(prop::sample::Index, u8)>()),
     ) {
@@ -129,9 +177,9 @@ proptest! {
             bytes.insert(place.index(bytes.len() + 1), byte);
         }
         let lines = 1 + bytes.iter().filter(|byte| b"\r\n".contains(byte)).count();
-        for layout in [Layout::List, Layout::Verbatim, NAME] {
+        for layout in [LIST, VERBATIM, NAME, numbered(1), numbered(2)] {
             match parse(&bytes, layout) {
-                Ok(names) => prop_assert!((1..=lines).contains(&names.len())),
+                Ok(names) => prop_assert!(!names.is_empty() && (names.len() <= lines || text.contains('['))),
                 Err(error) => prop_assert!((1..=lines).contains(&error.line), "{error}"),
             }
         }

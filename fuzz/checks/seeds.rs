@@ -2,12 +2,16 @@
 
 /// Runs `check` on each seed of `target`, and on each with one byte changed or its end cut off.
 pub fn replay(target: &str, check: fn(&[u8])) {
-    let folder = format!("{}/../fuzz/seeds/{target}", env!("CARGO_MANIFEST_DIR"));
+    let above = std::path::Path::new(env!("CARGO_MANIFEST_DIR")).ancestors();
+    let seeds = above
+        .map(|folder| folder.join("fuzz/seeds"))
+        .find(|seeds| seeds.is_dir());
+    let folder = seeds.unwrap().join(target);
     let files: Vec<_> = std::fs::read_dir(&folder)
         .unwrap()
         .map(|entry| entry.unwrap().path())
         .collect();
-    assert!(!files.is_empty(), "no seeds in {folder}");
+    assert!(!files.is_empty(), "no seeds in {folder:?}");
     for file in files {
         println!("{}", file.display());
         let seed = std::fs::read(file).unwrap();

@@ -3,7 +3,7 @@
 use std::sync::LazyLock;
 
 use crate::portable::Portable;
-use crate::prf::RoundKeys;
+use crate::secret::RoundKeys;
 #[cfg(target_arch = "x86_64")]
 use crate::simd::{AesNi, Sha256Simd, Vaes256, Vaes512};
 use crate::{KeyBytes, Salt, Wrap};

@@ -7,7 +7,7 @@ use bytemuck::{cast_slice, cast_slice_mut, from_bytes};
 use sha2::{Digest, Sha256};
 use zeroize::Zeroizing;
 
-use crate::prf::RoundKeys;
+use crate::secret::RoundKeys;
 use crate::{KeyBytes, Salt, Wrap};
 
 /// The blocks that `split` encrypts. GCM never encrypts them in a wrap: its counters are small.

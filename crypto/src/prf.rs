@@ -4,10 +4,8 @@ use std::{fmt, slice};
 
 use zeroize::Zeroizing;
 
+use crate::secret::RoundKeys;
 use crate::{Kernel, KeyBytes, Secret};
-
-/// The AES-256 schedule of a key that is used many times.
-pub(crate) type RoundKeys = [u128; 15];
 
 /// The key for a label is `AES(label ‖ 0) ‖ AES(label ‖ 1)` under the seed, where each number is a
 /// little-endian `u64`.

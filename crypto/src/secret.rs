@@ -10,6 +10,9 @@ use zeroize::Zeroize;
 /// The bare bytes of a key, for bulk work. Whoever holds them wipes them.
 pub type KeyBytes = [u8; 32];
 
+/// The AES-256 schedule of a key that is used many times.
+pub(crate) type RoundKeys = [u128; 15];
+
 /// A key that is zeroed on drop, compared in constant time and redacted in `Debug`.
 ///
 /// Its bytes stay at one place on the heap, so moving it through a queue or a growing list leaves

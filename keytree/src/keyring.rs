@@ -1,10 +1,11 @@
 //! The keys that one member holds, and how it takes them through an epoch.
 
-use rekey_crypto::{Salt, Secret, Wrap, unwrap};
+use rekey_crypto::{Salt, Secret};
 use zeroize::Zeroizing;
 
+use crate::following::{Following, ShutOut};
 use crate::schemes::{chain, lkh, oft};
-use crate::{MAX_HEIGHT, NodeId, RecordRef, Scheme, Side, Slot};
+use crate::{MAX_HEIGHT, RecordRef, Scheme, Side, Slot};
 
 /// A member's individual key and the values on its path, as of one epoch.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -17,11 +18,6 @@ pub struct Keyring {
     /// OFT: the blinded key of each such node's sibling, where that has members.
     siblings: Vec<Option<Secret>>,
 }
-
-/// The epoch holds no key for this member: it has left, or it has missed an epoch.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
-#[error("the epoch holds no key for this member")]
-pub struct ShutOut;
 
 /// The size of a path in a tree of this height, without the individual key.
 pub fn path_len(scheme: Scheme, height: u8) -> usize {
@@ -180,43 +176,11 @@ impl Keyring {
     }
 }
 
-/// A keyring on its way through an epoch.
-pub(crate) struct Following<'a> {
-    slot: Slot,
-    salt: Salt,
-    pub individual: Secret,
-    pub own: Vec<Secret>,
-    pub siblings: Vec<Option<Secret>>,
-    by_level: [Option<RecordRef<'a>>; MAX_HEIGHT as usize + 1],
+fn vacant() -> Secret {
+    Secret::from_bytes([0; 32])
 }
 
-impl<'a> Following<'a> {
-    pub fn height(&self) -> usize {
-        self.own.len() - 1
-    }
-
-    /// Which child of its parent the member's node at `level` is.
-    pub fn side(&self, level: usize) -> Side {
-        Side::of_index(NodeId::above(self.slot, level as u8).index())
-    }
-
-    pub fn leaf_record(&self) -> Option<RecordRef<'a>> {
-        self.by_level[0]
-    }
-
-    /// The record of the inner node at `level`, if it changed, and the member's side of it.
-    pub fn record(&self, level: usize) -> Result<Option<(RecordRef<'a>, Side)>, ShutOut> {
-        let side = self.side(level - 1);
-        match self.by_level[level] {
-            Some(record) if !record.marks.is_occupied(side) => Err(ShutOut),
-            record => Ok(record.map(|record| (record, side))),
-        }
-    }
-
-    pub fn open(&self, key: &Secret, purpose: u8, wrap: &Wrap) -> Result<Secret, ShutOut> {
-        unwrap(key, &self.salt, purpose, wrap).ok_or(ShutOut)
-    }
-
+impl Following<'_> {
     pub fn into_keyring(self, scheme: Scheme) -> Keyring {
         let Self {
             slot,
@@ -233,8 +197,4 @@ impl<'a> Following<'a> {
             siblings,
         }
     }
-}
-
-fn vacant() -> Secret {
-    Secret::from_bytes([0; 32])
 }

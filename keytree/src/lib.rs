@@ -12,6 +12,7 @@
 
 pub mod audit;
 mod executor;
+mod following;
 mod ids;
 mod keyring;
 mod occupancy;
@@ -26,8 +27,9 @@ mod subtree;
 mod tree;
 
 pub use executor::{Executor, OneWay, RealKeys, TwoWay};
+pub use following::ShutOut;
 pub use ids::{Epoch, Geometry, MAX_HEIGHT, NodeId, Side, Slot};
-pub use keyring::{Keyring, ShutOut, path_len};
+pub use keyring::{Keyring, path_len};
 pub use record::{Marks, Record, RecordRef, Records, purpose};
 pub use scheme::{Scheme, SchemeError};
 pub use shape::{Batch, Change, Shape, Touch};

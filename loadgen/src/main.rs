@@ -6,6 +6,7 @@ mod churn;
 mod cli;
 mod enrolments;
 mod failure;
+mod figures;
 mod gateway;
 mod latency;
 mod load;

@@ -6,8 +6,8 @@ use crate::cli::{MAX_RATE, Rate};
 use crate::failure::Failure;
 use crate::plan::Plan;
 use crate::progress::say;
-use crate::report::latency_of;
-use crate::session::{Run, Session};
+
+use crate::session::{Run, Session, latency_of};
 
 /// The search ends when the lowest rate that failed is within this of the highest that held.
 const PRECISION: f64 = 1.05;

@@ -8,14 +8,15 @@ use futures_util::stream::{self, StreamExt, TryStreamExt};
 use crate::churn::{Churn, Offered};
 use crate::cli::{Pattern, Rate};
 use crate::failure::Failure;
+use crate::figures::{counted, scaled};
 use crate::gateway::{Gateway, Sent};
+use crate::latency::Latency;
 use crate::load::Population;
 use crate::load::schedule::Stream;
 use crate::metrics::Metrics;
 use crate::plan::{CALL_NAMES, Plan};
 use crate::probes::{Probes, Tally, Verdict};
 use crate::progress::Progress;
-use crate::report::figures::{counted, scaled};
 use crate::{enrolments, process};
 
 /// A run is sampled about this often, within the bounds below.
@@ -236,4 +237,22 @@ async fn watch(
         };
         progress.show(now.seconds / plan.duration.as_secs_f64(), message);
     }
+}
+
+/// The latency that a run is judged by.
+pub fn latency_of<'a>(plan: &Plan, run: &'a Run) -> (Until, &'a Latency) {
+    match (plan.flags.pattern, plan.probes) {
+        (Pattern::Enrol, _) => (Until::Enrolment, &run.offered.answers),
+        (_, 0) => (Until::Answer, &run.offered.answers),
+        _ => (Until::Probe, &run.tally.latency),
+    }
+}
+
+/// Where latency ends.
+#[derive(Clone, Copy, Debug, serde::Serialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Until {
+    Probe,
+    Answer,
+    Enrolment,
 }

@@ -3,6 +3,9 @@
 use std::net::{IpAddr, SocketAddr};
 use std::time::Duration;
 
+/// The protocol version of datagrams and enrolment messages.
+pub const VERSION: u8 = 1;
+
 /// Why bytes were not accepted as a datagram or message.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
 #[non_exhaustive]
@@ -11,7 +14,7 @@ pub enum WireError {
     Truncated,
     #[error("this is not a rekeyd message")]
     Magic,
-    #[error("protocol version {0} is not supported (this build speaks version {v})", v = crate::VERSION)]
+    #[error("protocol version {0} is not supported (this build speaks version {VERSION})")]
     Version(u8),
     #[error("the message has an invalid {0}")]
     Invalid(&'static str),

@@ -1,7 +1,10 @@
 //! The size of data and parity packets, and how a stream of them is cut into blocks.
 
 use crate::codec::Reader;
-use crate::{Packet, WireError};
+use crate::{Prefix, WireError};
+
+/// What a packet has before its body.
+pub(crate) const HEADER_BYTES: usize = Prefix::BYTES + 6;
 
 /// Data packets in a full block.
 pub const BLOCK_PACKETS: u32 = 35;
@@ -42,7 +45,7 @@ impl Layout {
             return Err(LayoutError::ParityShare(parity_share));
         }
         let ip_and_udp = if ipv6 { 48 } else { 28 };
-        let body_bytes = (mtu - ip_and_udp - Packet::HEADER_BYTES) / BODY_STEP * BODY_STEP;
+        let body_bytes = (mtu - ip_and_udp - HEADER_BYTES) / BODY_STEP * BODY_STEP;
         let permille = ((parity_share * 1000.0).round() as u16).max((parity_share > 0.0).into());
         Ok(Self {
             body_bytes: body_bytes as u16,
@@ -53,7 +56,7 @@ impl Layout {
     /// The length of every data and parity packet. No head is longer.
     #[inline]
     pub fn packet_bytes(self) -> usize {
-        Packet::HEADER_BYTES + self.body_bytes()
+        HEADER_BYTES + self.body_bytes()
     }
 
     /// How often to send each head: before the head stream, after it, and after the stripes.

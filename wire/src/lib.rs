@@ -26,7 +26,7 @@ mod standing;
 mod striping;
 pub mod tagged;
 
-pub use codec::WireError;
+pub use codec::{VERSION, WireError};
 pub use credential::{
     Claims, Credential, CredentialError, CredentialParts, ENROL_ALPN, Invitation,
 };
@@ -38,7 +38,7 @@ pub use name::{GroupId, GroupName, MemberName, NameError};
 pub use pack::{Packer, Remainder, Spent, Stream, StripeRecords};
 pub use packet::{Packet, Place, Position, StreamId};
 pub use parity::{ParityEncoder, repair};
-pub use prefix::{Kind, Prefix, VERSION};
+pub use prefix::{Kind, Prefix};
 pub use read_back::read_epoch;
 pub use signature::{PublicKey, Signer};
 pub use standing::Standing;

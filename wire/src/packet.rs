@@ -68,7 +68,7 @@ pub struct Packet<'a> {
 }
 
 impl<'a> Packet<'a> {
-    pub const HEADER_BYTES: usize = Prefix::BYTES + 6;
+    pub const HEADER_BYTES: usize = crate::layout::HEADER_BYTES;
 
     #[inline]
     pub fn parse(datagram: &'a [u8]) -> Result<Self, WireError> {

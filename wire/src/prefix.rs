@@ -2,11 +2,8 @@
 
 use rekey_keytree::Epoch;
 
-use crate::codec::Reader;
+use crate::codec::{Reader, VERSION};
 use crate::{GroupId, WireError};
-
-/// The protocol version of datagrams and enrolment messages.
-pub const VERSION: u8 = 1;
 
 const MAGIC: [u8; 2] = *b"RK";
 

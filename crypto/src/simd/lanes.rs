@@ -10,7 +10,7 @@ use std::ops::BitXor;
 
 use super::unroll;
 use crate::portable::SPLIT_BLOCKS;
-use crate::prf::RoundKeys;
+use crate::secret::RoundKeys;
 use crate::{KeyBytes, Salt, Wrap};
 
 /// A register of 128-bit lanes, on which every operation works lane by lane.

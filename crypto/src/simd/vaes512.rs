@@ -10,7 +10,7 @@ use super::aesni::AesNi;
 use super::lanes::{self, Vector};
 use super::require;
 use super::vector_width::{entry_points, intrinsic_methods};
-use crate::prf::RoundKeys;
+use crate::secret::RoundKeys;
 use crate::{KeyBytes, Salt, Wrap};
 
 /// Vectors in flight at once: enough to hide latency, and about as many as the registers hold.

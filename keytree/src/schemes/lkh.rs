@@ -3,7 +3,7 @@
 use super::{send, send_to_both};
 use crate::Side;
 use crate::executor::Made;
-use crate::keyring::{Following, ShutOut};
+use crate::following::{Following, ShutOut};
 use crate::paths::{Leaf, Paths};
 use crate::plan::{EMPTY, Plan};
 

@@ -10,7 +10,7 @@ use zeroize::Zeroizing;
 
 use super::send;
 use crate::executor::{Made, two_way};
-use crate::keyring::{Following, ShutOut};
+use crate::following::{Following, ShutOut};
 use crate::occupancy::Occupancy;
 use crate::paths::{Leaf, Paths};
 use crate::plan::{Cell, EMPTY, Plan};

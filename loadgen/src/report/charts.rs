@@ -4,7 +4,7 @@ use std::error::Error;
 
 use plotters::prelude::*;
 
-use super::figures::{rounded, scaled};
+use crate::figures::{rounded, scaled};
 use crate::latency::Latency;
 use crate::session::Sample;
 

@@ -1,7 +1,7 @@
 //! The result of a session, as JSON, as a few lines of text and as a page.
 
 mod charts;
-pub mod figures;
+
 pub mod page;
 mod text;
 
@@ -18,7 +18,7 @@ use crate::plan::Plan;
 use crate::probes::Verdict;
 use crate::process;
 use crate::search::Search;
-use crate::session::{Run, Sample};
+use crate::session::{Run, Sample, Until, latency_of};
 
 /// Its fields are those of `--json`, which scripts rely on.
 #[derive(Debug, Serialize)]
@@ -61,24 +61,6 @@ pub struct Report {
     timeline: Vec<Sample>,
     #[serde(skip)]
     latency: Latency,
-}
-
-/// Where latency ends.
-#[derive(Clone, Copy, Debug, Serialize)]
-#[serde(rename_all = "snake_case")]
-pub enum Until {
-    Probe,
-    Answer,
-    Enrolment,
-}
-
-/// The latency that a run is judged by.
-pub fn latency_of<'a>(plan: &Plan, run: &'a Run) -> (Until, &'a Latency) {
-    match (plan.flags.pattern, plan.probes) {
-        (Pattern::Enrol, _) => (Until::Enrolment, &run.offered.answers),
-        (_, 0) => (Until::Answer, &run.offered.answers),
-        _ => (Until::Probe, &run.tally.latency),
-    }
 }
 
 impl Report {

@@ -9,8 +9,8 @@ use tempfile::NamedTempFile;
 
 use super::Report;
 use super::charts::{self, Drawn};
-use super::figures::{grouped, rounded};
 use crate::failure::{Failure, failed, usage};
+use crate::figures::{grouped, rounded};
 use crate::plan::Plan;
 
 /// The page's place, tried before the run. An older page stays until the new one is whole.

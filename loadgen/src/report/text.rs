@@ -2,8 +2,8 @@
 
 use std::fmt;
 
-use super::figures::{counted, grouped, rounded, scaled, with_unit};
 use super::{Report, Until};
+use crate::figures::{counted, grouped, rounded, scaled, with_unit};
 use crate::gateway::Sent;
 use crate::latency::Percentiles;
 use crate::probes::Verdict;

@@ -5,7 +5,6 @@
 
 #![cfg(feature = "extension")]
 
-mod call;
 mod errors;
 mod fork;
 mod key;
@@ -14,13 +13,11 @@ mod member;
 #[pyo3::pymodule]
 mod _native {
     #[pymodule_export]
-    use crate::call::Call;
-    #[pymodule_export]
     use crate::fork::forked;
     #[pymodule_export]
     use crate::key::{Events, Key};
     #[pymodule_export]
-    use crate::member::{Member, Opened, connect};
+    use crate::member::{Call, Member, Opened, connect};
 
     #[pymodule_export]
     const MAX_PAYLOAD_BYTES: usize = rekey_member::MAX_PAYLOAD_BYTES;

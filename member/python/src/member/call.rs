@@ -8,9 +8,9 @@ use std::thread;
 use pyo3::prelude::*;
 use rekey_member::{Error, blocking};
 
+use super::Member;
 use crate::errors::{of_member, raise};
 use crate::fork::ThisProcess;
-use crate::member::Member;
 
 type Outcome = Result<blocking::Member, Error>;
 

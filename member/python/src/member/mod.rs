@@ -1,5 +1,7 @@
 //! A member's handle: connecting, sealing and opening.
 
+mod call;
+
 use std::fs::File;
 use std::path::PathBuf;
 use std::sync::{PoisonError, RwLock};
@@ -11,7 +13,7 @@ use pyo3::prelude::*;
 use pyo3::types::PyBytes;
 use rekey_member::{Credential, OpenError, Options, PollableEvents, SenderId, blocking};
 
-use crate::call::Call;
+pub use self::call::Call;
 use crate::errors::{closed, of_member, of_opening, of_sealing, raise};
 use crate::fork::ThisProcess;
 use crate::key::{Events, Key};

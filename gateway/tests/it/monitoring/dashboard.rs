@@ -206,12 +206,12 @@ fn churn_until_data(
     }
 }
 
-/// A panel's query as Grafana would send it.
+/// A panel's query as Grafana would send it, with a data source that has the default settings.
 fn expand(target: &Value, instance: &str) -> String {
     let query = target["expr"]
         .as_str()
         .unwrap()
-        .replace("$__rate_interval", "5m");
+        .replace("$__rate_interval", "1m");
     query
         .replace("$instance", instance)
         .replace("$group", "prices")

@@ -1,4 +1,5 @@
-//! A real Prometheus, run with the shipped config and rules but other targets and a quicker pace.
+//! A real Prometheus, set up as `docs/operations.md` says: with the shipped jobs and rules, and
+//! none of the shipped global settings. It has other targets and a quicker pace.
 
 use std::fs;
 use std::net::{Ipv4Addr, SocketAddr};
@@ -19,15 +20,15 @@ pub struct Prometheus {
 impl Prometheus {
     pub fn start(gateway: SocketAddr, agent: Option<SocketAddr>) -> Self {
         let folder = TempDir::new().unwrap();
-        let mut config = read_shipped("grafana/prometheus/prometheus.yml");
+        let shipped_config = read_shipped("grafana/prometheus/prometheus.yml");
+        let (_, jobs) = shipped_config.split_once("\nscrape_configs:").unwrap();
+        let mut config = format!(
+            "global: {{evaluation_interval: 1s}}\nrule_files: [alerts.yml]\nscrape_configs:{jobs}"
+        );
         for (from, to) in [
             (r#"["127.0.0.1:7704"]"#, json!([gateway]).to_string()),
             ("[]", json!(agent.as_slice()).to_string()),
             ("scrape_interval: 5s", "scrape_interval: 1s".to_owned()),
-            (
-                "evaluation_interval: 15s",
-                "evaluation_interval: 1s".to_owned(),
-            ),
         ] {
             assert!(config.contains(from), "the config has no {from}");
             config = config.replace(from, &to);

@@ -8,6 +8,7 @@ use rekey_transport::Interface;
 
 use super::config_gauges::ConfigGauges;
 use super::logging::Log;
+use super::systemd;
 use crate::config::{self, Config, Key, Origin};
 use crate::failure::Failure;
 use crate::operations::Operations;
@@ -32,9 +33,8 @@ impl Reloader<'_> {
             Ok(origin) => origin,
             Err(cause) => {
                 self.gauges.reload_succeeded.set(0);
-                return tracing::error!(
-                    "reload refused, so the old config stays in force: {cause}"
-                );
+                tracing::error!("reload refused, so the old config stays in force: {cause}");
+                return systemd::reloaded(Some(&cause));
             }
         };
         let applied: Vec<Key> = origin
@@ -50,6 +50,7 @@ impl Reloader<'_> {
         }
         tracing::info!(target: "audit", who = "SIGHUP", action = "reload", applied = applied.join(", "), "reloaded");
         self.latest = origin;
+        systemd::reloaded(None);
     }
 
     fn apply(&self) -> Result<Origin, Failure> {

@@ -1,10 +1,14 @@
-//! Tells systemd how the gateway is doing. Without `NOTIFY_SOCKET`, none of this has any effect.
+//! Tells systemd how the gateway is doing. Without the unit's variables, none of this has any effect.
 
+use std::fs;
+use std::path::PathBuf;
 use std::time::Duration;
 
 use rekey_engine::{Engine, Status};
 use rekey_text::one_line;
 use sd_notify::NotifyState;
+
+use crate::failure::Failure;
 
 /// The time between status lines, unless the watchdog needs them sooner.
 const REPORT_EVERY: Duration = Duration::from_secs(2);
@@ -21,6 +25,21 @@ pub fn reloading() {
     match NotifyState::monotonic_usec_now() {
         Ok(now) => notify(&[NotifyState::Reloading, now]),
         Err(_) => notify(&[NotifyState::Reloading]),
+    }
+}
+
+/// Leaves the reason for a refusal, or an empty file, where `systemd/reload` waits for it. A
+/// notification cannot make `systemctl reload` fail.
+pub fn reloaded(refusal: Option<&Failure>) {
+    let Some(file) = std::env::var_os("REKEYD_RELOAD_RESULT").map(PathBuf::from) else {
+        return;
+    };
+    let text = refusal.map_or_else(String::new, |cause| {
+        format!("{}\n", one_line(&cause.to_string()))
+    });
+    let draft = file.with_extension("part");
+    if let Err(cause) = fs::write(&draft, text).and_then(|()| fs::rename(&draft, &file)) {
+        tracing::warn!("cannot write the reload's result to {file:?}: {cause}");
     }
 }
 

@@ -16,6 +16,10 @@ pub enum Error {
     NoSuchInterface { name: String, found: Vec<String> },
     #[error("interface {0:?} is down")]
     InterfaceDown(String),
+    #[error("interface {0:?} has no carrier")]
+    NoCarrier(String),
+    #[error("{0:?} cannot be the name of an interface")]
+    BadInterfaceName(String),
     #[error("interface {interface:?} has no {family} address")]
     NoAddress { interface: String, family: Family },
     #[error("loopback does not carry IPv6 multicast: use IPv4, or another interface")]
@@ -69,6 +73,20 @@ pub enum Error {
 }
 
 impl Error {
+    /// Whether the cause is the state of an interface, which may change at any time.
+    pub fn may_pass(&self) -> bool {
+        matches!(
+            self,
+            Error::NoSuchInterface { .. }
+                | Error::InterfaceDown(_)
+                | Error::NoCarrier(_)
+                | Error::NoAddress { .. }
+                | Error::NotLocal(_)
+                | Error::ForeignSource { .. }
+                | Error::MtuAboveInterface { .. }
+        )
+    }
+
     pub(crate) fn io(action: impl Into<String>, cause: impl Into<io::Error>) -> Error {
         Error::Io {
             action: action.into(),

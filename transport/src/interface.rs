@@ -3,12 +3,18 @@
 use std::net::IpAddr;
 
 use crate::error::check_family;
-use crate::sys::{self, Interface};
+use crate::sys::{self, Interface, Link};
 use crate::{Error, Family};
 
 impl Interface {
     /// The interface of that name. The error lists those that exist.
     pub fn named(name: &str) -> Result<Interface, Error> {
+        let impossible = |letter: char| letter.is_whitespace() || "/\0".contains(letter);
+        if cfg!(target_os = "linux")
+            && (!(1..16).contains(&name.len()) || name.contains(impossible))
+        {
+            return Err(Error::BadInterfaceName(name.to_owned()));
+        }
         let mut all = all()?;
         match all.iter().position(|interface| interface.name == name) {
             Some(position) => Ok(all.swap_remove(position)),
@@ -53,6 +59,38 @@ impl Interface {
     fn has(&self, address: IpAddr) -> bool {
         // Loopback answers to all of 127.0.0.0/8 but lists one address.
         self.addresses.contains(&address) || self.is_loopback && address.is_loopback()
+    }
+}
+
+impl Link {
+    /// The state of the interface of that name. It is cheap enough to ask several times a second.
+    pub fn named(name: &str) -> Result<Link, Error> {
+        let look =
+            || sys::link(name).map_err(|cause| Error::io(format!("look at {name:?}"), cause));
+        if let Some(link) = look()? {
+            return Ok(link);
+        }
+        // This says why, unless the interface has just appeared.
+        Interface::named(name)?;
+        look()?.ok_or_else(|| Error::InterfaceDown(name.to_owned()))
+    }
+
+    /// The same, unless what is sent on it would get nowhere. Linux reports success for packets
+    /// that it sends with no carrier, or with no IPv4 address.
+    pub fn for_sending(name: &str, family: Family) -> Result<Link, Error> {
+        let (link, interface) = (Link::named(name)?, || name.to_owned());
+        if !link.is_up {
+            Err(Error::InterfaceDown(interface()))
+        } else if !link.has_carrier {
+            Err(Error::NoCarrier(interface()))
+        } else if family == Family::V4 && link.ipv4.is_none() {
+            Err(Error::NoAddress {
+                interface: interface(),
+                family,
+            })
+        } else {
+            Ok(link)
+        }
     }
 }
 

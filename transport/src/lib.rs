@@ -6,10 +6,13 @@
 //!
 //! This crate is a part of rekeyd. Only what `rekey-member` or `rekeyd` re-exports is stable.
 
+mod arrival;
+pub mod clock;
 mod error;
 mod family;
 mod interface;
 mod limits;
+mod membership;
 mod process;
 mod receiver;
 #[cfg(feature = "send")]
@@ -28,6 +31,6 @@ pub use receiver::{AsyncReceiver, Receiver};
 pub use scheduling::{allowed_cores, pin_to_core, wake_promptly};
 #[cfg(feature = "send")]
 pub use send::{Burst, SendSettings, Sender, Sent};
-pub use socket::{multicast_socket, tcp_socket, udp_socket};
-pub use sys::Interface;
+pub use socket::{allow_absent_address, multicast_socket, tcp_listener, tcp_socket, udp_socket};
+pub use sys::{Interface, Link};
 pub use transport::Transport;

@@ -4,14 +4,16 @@ use std::io;
 use std::net::{IpAddr, SocketAddr};
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd, RawFd};
 use std::task::{Context, Poll};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use rustix::event::PollFlags;
 use rustix::net::sockopt;
-use socket2::{InterfaceIndexOrAddress, SockFilter, SockRef, Socket, Type};
+use socket2::{SockFilter, SockRef, Socket, Type};
 use tokio::io::Interest;
 
+use crate::arrival::{Moment, arrival};
 use crate::error::check_family;
+use crate::membership::Membership;
 use crate::{Error, Family, Interface, socket, sys};
 
 /// Holds the largest datagram, and the most that the kernel coalesces.
@@ -23,6 +25,8 @@ const BUFFER_BYTES: usize = 1 << 16;
 pub struct Receiver {
     socket: Socket,
     buffer: Box<[u8]>,
+    memberships: Vec<Membership>,
+    opened: Moment,
 }
 
 impl Receiver {
@@ -37,20 +41,33 @@ impl Receiver {
         buffer_bytes: Option<usize>,
     ) -> Result<Receiver, Error> {
         let family = Family::of(*addresses.first().ok_or(Error::NothingToJoin)?);
-        let interface = Interface::named(interface)?;
+        let (interface, opened) = (Interface::named(interface)?, Moment::now());
         let socket = socket::on_interface(&interface, family, Type::DGRAM.nonblocking())?;
         configure(&socket, family, buffer_bytes)
             .map_err(|cause| Error::io("set up a multicast socket", cause))?;
         socket::bind(&socket, SocketAddr::new(socket::unspecified(family), port))?;
+        let mut memberships = Vec::new();
         for (position, &address) in addresses.iter().enumerate() {
             check_family(address, family)?;
+            if !address.is_multicast() {
+                return Err(Error::NotMulticast(address));
+            }
             if !addresses[..position].contains(&address) {
-                join(&socket, &interface, address)?;
+                let membership = Membership {
+                    address,
+                    index: interface.index,
+                };
+                membership.join(&socket).map_err(|cause| {
+                    Error::io(format!("join {address} on {:?}", interface.name), cause)
+                })?;
+                memberships.push(membership);
             }
         }
         Ok(Receiver {
             socket,
             buffer: vec![0; BUFFER_BYTES].into(),
+            memberships,
+            opened,
         })
     }
 
@@ -58,14 +75,19 @@ impl Receiver {
     ///
     /// Fails with [`io::ErrorKind::WouldBlock`] when nothing is waiting.
     pub fn receive(&mut self, each: impl FnMut(&[u8])) -> io::Result<usize> {
-        receive(&self.socket, &mut self.buffer, each)
+        let read = sys::receive_coalesced(&self.socket, &mut self.buffer)?;
+        Ok(hand_over(&self.buffer, &read, each))
     }
 
     /// Hands the socket to the current Tokio runtime.
     pub fn into_async(self) -> io::Result<AsyncReceiver> {
+        // Without stamps, a datagram counts as having arrived when it is read.
+        let _ = sys::stamp_arrivals(&self.socket);
         Ok(AsyncReceiver {
             socket: tokio::net::UdpSocket::from_std(self.socket.into())?,
             buffer: self.buffer,
+            memberships: self.memberships,
+            empty: self.opened,
         })
     }
 
@@ -91,36 +113,80 @@ impl AsRawFd for Receiver {
 pub struct AsyncReceiver {
     socket: tokio::net::UdpSocket,
     buffer: Box<[u8]>,
+    memberships: Vec<Membership>,
+    /// When the socket was last found to hold nothing.
+    empty: Moment,
 }
 
 impl AsyncReceiver {
+    /// The same for a socket that takes unicast.
+    pub fn unicast(socket: std::net::UdpSocket) -> io::Result<Self> {
+        socket.set_nonblocking(true)?;
+        let receiver = Receiver {
+            socket: socket.into(),
+            buffer: vec![0; BUFFER_BYTES].into(),
+            memberships: Vec::new(),
+            opened: Moment::now(),
+        };
+        receiver.into_async()
+    }
+
+    /// Sends at once, even if the runtime has yet to see that a new socket is writable.
+    pub fn send_to(&self, datagram: &[u8], to: SocketAddr) -> io::Result<usize> {
+        SockRef::from(&self.socket).send_to(datagram, &to.into())
+    }
+
+    /// Leaves its addresses until [`Self::join`]. What has arrived can still be read.
+    pub fn leave(&mut self) {
+        for membership in &self.memberships {
+            // It fails only if the address has been left already.
+            let _ = membership.leave(&SockRef::from(&self.socket));
+        }
+    }
+
+    /// Joins its addresses after [`Self::leave`].
+    pub fn join(&mut self) -> io::Result<()> {
+        let socket = SockRef::from(&self.socket);
+        let mut memberships = self.memberships.iter();
+        memberships.try_for_each(|membership| membership.join(&socket))
+    }
+
     /// Ready when a datagram may be waiting, and until [`AsyncReceiver::receive`] finds none.
     pub fn poll_readable(&self, context: &mut Context<'_>) -> Poll<io::Result<()>> {
         self.socket.poll_recv_ready(context)
     }
 
-    /// As [`Receiver::receive`]. It asks the kernel even if the runtime has not yet seen a datagram,
-    /// so that a process which was paused reads what came before it looks at its timers.
-    pub fn receive(&mut self, mut each: impl FnMut(&[u8])) -> io::Result<usize> {
-        let mut asked = false;
-        let mut read = || receive(&SockRef::from(&self.socket), &mut self.buffer, &mut each);
+    /// As [`Receiver::receive`], with the time by [`clock::now`](crate::clock::now) at which each
+    /// datagram reached the host. It asks the kernel even if the runtime has not yet seen a
+    /// datagram, so that a process which was paused reads what came before it looks at its timers.
+    pub fn receive(&mut self, mut each: impl FnMut(&[u8], Instant)) -> io::Result<usize> {
+        let (mut asked, before) = (false, Moment::now());
+        let mut ask = || sys::receive_coalesced(&SockRef::from(&self.socket), &mut self.buffer);
         let outcome = self.socket.try_io(Interest::READABLE, || {
             asked = true;
-            read()
+            ask()
         });
-        if asked { outcome } else { read() }
+        let read = if asked { outcome } else { ask() }.inspect_err(|error| {
+            if error.kind() == io::ErrorKind::WouldBlock {
+                self.empty = before;
+            }
+        })?;
+        let date = |stamp| arrival(stamp, self.empty, before);
+        let arrived_at = read.stamp.map_or(before.steady, date);
+        Ok(hand_over(&self.buffer, &read, |datagram| {
+            each(datagram, arrived_at)
+        }))
     }
 }
 
-fn receive(socket: &Socket, buffer: &mut [u8], mut each: impl FnMut(&[u8])) -> io::Result<usize> {
-    let (read, packet_bytes) = sys::receive_coalesced(socket, buffer)?;
-    if read == 0 {
+fn hand_over(buffer: &[u8], read: &sys::Read, mut each: impl FnMut(&[u8])) -> usize {
+    if read.bytes == 0 {
         each(&[]);
-        return Ok(1);
+        return 1;
     }
-    let packet_bytes = packet_bytes.unwrap_or(read).max(1);
-    buffer[..read].chunks(packet_bytes).for_each(each);
-    Ok(read.div_ceil(packet_bytes))
+    let packet_bytes = read.packet_bytes.unwrap_or(read.bytes).max(1);
+    buffer[..read.bytes].chunks(packet_bytes).for_each(each);
+    read.bytes.div_ceil(packet_bytes)
 }
 
 fn configure(socket: &Socket, family: Family, buffer_bytes: Option<usize>) -> io::Result<()> {
@@ -161,16 +227,4 @@ fn multicast_only(family: Family) -> [SockFilter; 5] {
         step(BPF_RET, 0, u32::MAX),
         step(BPF_RET, 0, 0),
     ]
-}
-
-fn join(socket: &Socket, interface: &Interface, address: IpAddr) -> Result<(), Error> {
-    if !address.is_multicast() {
-        return Err(Error::NotMulticast(address));
-    }
-    let index = interface.index;
-    match address {
-        IpAddr::V4(v4) => socket.join_multicast_v4_n(&v4, &InterfaceIndexOrAddress::Index(index)),
-        IpAddr::V6(v6) => socket.join_multicast_v6(&v6, index),
-    }
-    .map_err(|cause| Error::io(format!("join {address} on {:?}", interface.name), cause))
 }

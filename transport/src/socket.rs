@@ -37,6 +37,28 @@ pub fn tcp_socket(interface: &str, family: Family) -> Result<tokio::net::TcpSock
     )))
 }
 
+/// Lets `socket` bind to an address that the host does not have yet, or not at all times.
+pub fn allow_absent_address(socket: &Socket, address: SocketAddr) -> io::Result<()> {
+    match address {
+        SocketAddr::V4(_) => socket.set_freebind_v4(true),
+        SocketAddr::V6(_) => socket.set_freebind_v6(true),
+    }
+}
+
+/// A listener that works whenever the host has its address. Call it inside a Tokio runtime.
+pub fn tcp_listener(address: SocketAddr) -> io::Result<tokio::net::TcpListener> {
+    let socket = Socket::new(
+        Domain::for_address(address),
+        Type::STREAM.nonblocking(),
+        None,
+    )?;
+    allow_absent_address(&socket, address)?;
+    socket.set_reuse_address(true)?;
+    socket.bind(&address.into())?;
+    socket.listen(128)?;
+    tokio::net::TcpListener::from_std(socket.into())
+}
+
 pub(crate) fn sending(
     interface: &Interface,
     family: Family,

@@ -2,18 +2,23 @@
 
 #![allow(unsafe_code)]
 
+mod boot_clock;
 mod device;
 #[cfg(feature = "send")]
 mod ethtool;
+mod link;
 mod offload;
 #[cfg(feature = "send")]
 mod scheduler;
 #[cfg(feature = "send")]
 mod sending;
 
+pub(crate) use boot_clock::time_since_boot;
 pub use device::Interface;
 pub(crate) use device::interfaces;
-pub(crate) use offload::{enable_gro, receive_coalesced};
+pub use link::Link;
+pub(crate) use link::link;
+pub(crate) use offload::{Read, enable_gro, receive_coalesced, stamp_arrivals};
 #[cfg(feature = "send")]
 pub(crate) use {
     ethtool::segments_udp,

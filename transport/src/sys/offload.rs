@@ -1,46 +1,70 @@
-//! Many packets per receive (`UDP_GRO`).
+//! Many packets per receive (`UDP_GRO`), and when they arrived (`SO_TIMESTAMP`).
 
 use std::os::fd::AsRawFd;
+use std::time::{Duration, SystemTime};
 use std::{io, mem};
 
 use libc::c_int;
 use socket2::Socket;
 
-// SAFETY: `CMSG_SPACE` is arithmetic.
-pub(super) const CONTROL_BYTES: usize =
-    unsafe { libc::CMSG_SPACE(size_of::<c_int>() as u32) } as usize;
+/// Room for both control messages, in words that are aligned for their headers.
+const CONTROL_WORDS: usize = 16;
+
+/// What one call has received.
+pub(crate) struct Read {
+    pub bytes: usize,
+    /// The size of each, if they are several datagrams.
+    pub packet_bytes: Option<usize>,
+    /// When the first arrived, after [`stamp_arrivals`].
+    pub stamp: Option<SystemTime>,
+}
+
+pub(crate) fn stamp_arrivals(socket: &Socket) -> io::Result<()> {
+    enable(socket, libc::SOL_SOCKET, libc::SO_TIMESTAMP)
+}
 
 pub(crate) fn enable_gro(socket: &Socket) -> io::Result<()> {
     enable(socket, libc::SOL_UDP, libc::UDP_GRO)
 }
 
-/// Receives once. Returns the bytes read and, if they are several datagrams, the size of each.
-pub(crate) fn receive_coalesced(
-    socket: &Socket,
-    buffer: &mut [u8],
-) -> io::Result<(usize, Option<usize>)> {
-    let mut control = [0u64; CONTROL_BYTES.div_ceil(8)];
+pub(crate) fn receive_coalesced(socket: &Socket, buffer: &mut [u8]) -> io::Result<Read> {
+    let mut control = [0u64; CONTROL_WORDS];
     let mut vector = libc::iovec {
         iov_base: buffer.as_mut_ptr().cast(),
         iov_len: buffer.len(),
     };
     // SAFETY: all zeroes is a valid `msghdr`. It points at `buffer` and at `control`, which is
-    // aligned for a `cmsghdr`, with their true lengths. `CMSG_FIRSTHDR` gives null unless the
-    // kernel wrote a header there, and the data of a `UDP_GRO` message is one `int`.
+    // aligned for a `cmsghdr`, with their true lengths. The `CMSG_` calls give null unless the
+    // kernel wrote a header there. The data of `UDP_GRO` is an `int`, and a stamp's is a `timeval`.
     unsafe {
         let mut message: libc::msghdr = mem::zeroed();
         message.msg_iov = &mut vector;
         message.msg_iovlen = 1;
         message.msg_control = control.as_mut_ptr().cast();
-        message.msg_controllen = CONTROL_BYTES as _;
-        let read = libc::recvmsg(socket.as_raw_fd(), &mut message, 0);
-        let read = usize::try_from(read).map_err(|_| io::Error::last_os_error())?;
-        let header = libc::CMSG_FIRSTHDR(&message);
-        let coalesced = header.as_ref().is_some_and(|header| {
-            (header.cmsg_level, header.cmsg_type) == (libc::SOL_UDP, libc::UDP_GRO)
-        });
-        let each = coalesced.then(|| libc::CMSG_DATA(header).cast::<c_int>().read_unaligned());
-        Ok((read, each.map(|bytes| bytes as usize)))
+        message.msg_controllen = size_of_val(&control) as _;
+        let bytes = libc::recvmsg(socket.as_raw_fd(), &mut message, 0);
+        let mut read = Read {
+            bytes: usize::try_from(bytes).map_err(|_| io::Error::last_os_error())?,
+            packet_bytes: None,
+            stamp: None,
+        };
+        let mut next = libc::CMSG_FIRSTHDR(&message);
+        while let Some(header) = next.as_ref() {
+            let data = libc::CMSG_DATA(next);
+            match (header.cmsg_level, header.cmsg_type) {
+                (libc::SOL_UDP, libc::UDP_GRO) => {
+                    read.packet_bytes = Some(data.cast::<c_int>().read_unaligned() as usize);
+                }
+                (libc::SOL_SOCKET, libc::SCM_TIMESTAMP) => {
+                    let time = data.cast::<libc::timeval>().read_unaligned();
+                    let since_1970 = Duration::new(time.tv_sec as u64, time.tv_usec as u32 * 1000);
+                    read.stamp = SystemTime::UNIX_EPOCH.checked_add(since_1970);
+                }
+                _ => {}
+            }
+            next = libc::CMSG_NXTHDR(&message, next);
+        }
+        Ok(read)
     }
 }
 

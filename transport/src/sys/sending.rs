@@ -5,8 +5,11 @@ use std::{io, mem};
 use rustix::net::RecvFlags;
 use socket2::Socket;
 
-use super::offload::{CONTROL_BYTES, enable};
+use super::offload::enable;
 use crate::Family;
+
+// SAFETY: `CMSG_SPACE` is arithmetic.
+const CONTROL_BYTES: usize = unsafe { libc::CMSG_SPACE(size_of::<libc::c_int>() as u32) } as usize;
 
 /// The control message that makes the kernel cut one send into packets of `packet_bytes`.
 pub(crate) fn segment_message(packet_bytes: u16) -> [u8; CONTROL_BYTES] {

@@ -18,6 +18,7 @@ impl Machine {
             Kind::CatchUpRequest | Kind::Sealed => Err(Dropped::Malformed),
             _ if self.keyring.is_none() => Err(Dropped::Unneeded),
             Kind::CatchUpReply | Kind::CatchUpRefusal => self.accept_answer(datagram, now),
+            _ if self.liveness.is_disowned(epoch) => Err(Dropped::Replayed),
             Kind::Heartbeat => self.accept_heartbeat(epoch, datagram, now),
             _ if epoch < self.epoch => Err(Dropped::Replayed),
             _ if epoch == self.epoch => Err(Dropped::Unneeded),
@@ -41,6 +42,7 @@ impl Machine {
     fn accept_head(&mut self, datagram: &[u8], now: Instant) -> Result<(), Dropped> {
         let head = Head::verify(datagram, &self.gateway_key)?;
         self.height = self.height.max(head.info.height);
+        self.packet_bytes = Some(head.layout.packet_bytes());
         self.inbox.add_head(&head, &mut self.counters);
         let (was_quiet, was_polling) = (self.liveness.is_quiet(now), self.liveness.is_polling());
         self.liveness.head(head.info.epoch, self.epoch, now);
@@ -83,13 +85,18 @@ impl Machine {
             .as_mut()
             .filter(|asked| asked.may_be_answered(now));
         let asked = asked.ok_or(Dropped::Replayed)?;
-        match asked.query.open(datagram, &self.gateway_key)? {
+        let (answer, question) = (
+            asked.query.open(datagram, &self.gateway_key)?,
+            asked.question,
+        );
+        self.tally.catch_up_answered();
+        match answer {
             Answer::Current(standing) if standing.epoch < self.epoch => {
-                self.answer_overtaken(standing.epoch, now)
+                self.answer_overtaken(&standing, question, now)
             }
             Answer::Current(standing) => {
                 self.counters.catch_ups += u64::from(standing.epoch > self.epoch);
-                self.take_standing(standing, Via::CatchUp, now);
+                self.take_standing(standing, Via::CatchUp, question, now);
             }
             Answer::TooShort { height } => {
                 (self.height, self.query) = (height, None);

@@ -14,6 +14,7 @@ pub enum Event {
         epoch: Epoch,
         key: GroupKey,
         via: Via,
+        arrived_at: Instant,
         age: Duration,
         expires_at: Instant,
     },

@@ -94,6 +94,11 @@ impl Inbox {
             .map(|assembly| (assembly.info, assembly.records))
     }
 
+    pub fn forget_from(&mut self, epoch: Epoch, counters: &mut Counters) {
+        self.assemblies.retain(|&earlier, _| earlier < epoch);
+        self.hold.forget(epoch..=Epoch(u64::MAX), counters);
+    }
+
     pub fn forget_through(&mut self, epoch: Epoch, counters: &mut Counters) {
         self.assemblies.retain(|&later, _| later > epoch);
         self.hold.forget(Epoch(0)..=epoch, counters);

@@ -3,10 +3,11 @@
 //! An epoch may take any time to arrive, so its age alone never counts against it. The member gives
 //! up when the gateway has signed that the epoch was sent in full, or when nothing comes at all.
 
+use std::cmp::Ordering;
 use std::time::{Duration, Instant};
 
 use rekey_keytree::Epoch;
-use rekey_wire::{Heartbeat, Timing};
+use rekey_wire::{Heartbeat, Standing, Timing};
 
 use super::{Dropped, FOREVER};
 
@@ -24,6 +25,8 @@ pub(super) struct Liveness {
     timing: Timing,
     /// The latest epoch that is known to have been sent in full.
     sent: Epoch,
+    /// From this epoch on, signed datagrams come from a copy of the gateway.
+    disowned: Option<Epoch>,
     /// Since when `sent` has been ahead of the member with no progress.
     behind_since: Option<Instant>,
     /// The last packet of the next epoch.
@@ -32,10 +35,12 @@ pub(super) struct Liveness {
     heard_at: Instant,
     /// The last sign of life that cannot have been held back: a timely heartbeat, or an answer.
     vouched_at: Instant,
-    /// The gateway's latest epoch, as that sign gave it.
-    vouched_epoch: Epoch,
+    /// The gateway's latest epoch as that sign gave it, and the earliest that the sign was made.
+    vouched: (Epoch, Instant),
     /// The last such sign whose epoch the member has reached. No later epoch was out by then.
     level_at: Instant,
+    /// The last answer's epoch, the age of its key, and when it was asked for.
+    answer: (Epoch, Duration, Instant),
     clock: Option<GatewayClock>,
     /// A heartbeat that could not be dated has come since the last answer.
     hinted: bool,
@@ -57,16 +62,26 @@ impl Liveness {
         Self {
             timing: *timing,
             sent: Epoch(0),
+            disowned: None,
             behind_since: None,
             packet_at: now,
             heard_at: now,
             vouched_at: now,
-            vouched_epoch: Epoch(0),
+            vouched: (Epoch(0), now),
+            answer: (Epoch(0), Duration::ZERO, now),
             level_at: now,
             clock: None,
             hinted: false,
             silent_spells: 0,
         }
+    }
+
+    /// For a new membership. Multicast that was silent still is.
+    pub fn start_over(&mut self, now: Instant) {
+        *self = Self {
+            silent_spells: self.silent_spells,
+            ..Self::new(&self.timing, now)
+        };
     }
 
     pub fn set_timing(&mut self, timing: &Timing) {
@@ -75,6 +90,25 @@ impl Liveness {
 
     pub fn lifetime(&self) -> Duration {
         self.timing.lifetime.min(FOREVER)
+    }
+
+    pub fn heartbeat_interval(&self) -> Duration {
+        self.timing.heartbeat
+    }
+
+    pub fn sent(&self) -> Epoch {
+        self.sent
+    }
+
+    /// Takes back the word that `epoch` was sent, and heeds no more of it or of later ones. Should
+    /// the real gateway jump that far, the silence leads to a catch-up.
+    pub fn disown(&mut self, epoch: Epoch, held: Epoch) {
+        (self.sent, self.behind_since, self.clock) = (held, None, None);
+        self.disowned = (epoch > held.next()).then_some(epoch);
+    }
+
+    pub fn is_disowned(&self, epoch: Epoch) -> bool {
+        self.disowned.is_some_and(|first| epoch >= first)
     }
 
     /// How long a key of this age may be kept. Epochs can be held back and released one by one,
@@ -109,7 +143,7 @@ impl Liveness {
     /// A verified head that is new. Epochs are sent one after the other.
     pub fn head(&mut self, epoch: Epoch, held: Epoch, now: Instant) {
         self.note_sent(Epoch(epoch.0.saturating_sub(1)), held, now);
-        (self.heard_at, self.silent_spells) = (now, 0);
+        (self.heard_at, self.silent_spells) = (self.heard_at.max(now), 0);
     }
 
     /// A packet, not yet verified, of the next epoch.
@@ -125,9 +159,9 @@ impl Liveness {
     ) -> Result<(), Dropped> {
         self.note_sent(heartbeat.epoch, held, now);
         let lag = match self.clock {
-            // With no recent answer to compare it with, it proves nothing. Once, it is still
-            // taken as a hint that the network is back.
-            None if now > self.vouched_at + self.silence() => {
+            // One that cannot be dated proves nothing. Once, it is still taken as a hint that the
+            // network is back.
+            None if !self.can_date(heartbeat, now) => {
                 if std::mem::replace(&mut self.hinted, true) {
                     return Err(Dropped::Replayed);
                 }
@@ -152,12 +186,12 @@ impl Liveness {
             lag,
         });
         self.silent_spells = 0;
-        self.vouch(heartbeat.epoch, held, now);
+        self.vouch((heartbeat.epoch, now), held, now);
         Ok(())
     }
 
-    /// The gateway answered by unicast, with the keys of `epoch`.
-    pub fn answered(&mut self, epoch: Epoch, now: Instant) {
+    /// The gateway answered by unicast.
+    pub fn answered(&mut self, standing: &Standing, asked_at: Instant, now: Instant) {
         if self.is_quiet(now) {
             self.silent_spells = self.silent_spells.saturating_add(1);
         }
@@ -166,23 +200,41 @@ impl Liveness {
             self.clock = None;
         }
         self.hinted = false;
-        self.vouch(epoch, epoch, now);
+        self.answer = (standing.epoch, standing.key_age, asked_at);
+        self.vouch((standing.epoch, asked_at), standing.epoch, now);
     }
 
     /// The member has reached `held`.
     pub fn advanced(&mut self, held: Epoch, now: Instant) {
         self.behind_since = (self.sent > held).then_some(now);
+        self.disowned.take_if(|first| *first <= held.next());
         self.note_level(held);
     }
 
-    fn vouch(&mut self, latest: Epoch, held: Epoch, now: Instant) {
-        (self.heard_at, self.vouched_at, self.vouched_epoch) = (now, now, latest);
+    /// Whether a first heartbeat may become the measure of later ones. It must follow an answer
+    /// closely, and the answer must show that it was made less than a lifetime ago. One that names
+    /// an earlier epoch can be of any age, since an empty group keeps its epoch for ever.
+    fn can_date(&self, heartbeat: &Heartbeat, now: Instant) -> bool {
+        let (epoch, key_age, asked_at) = self.answer;
+        let since_asked = now.saturating_duration_since(asked_at);
+        let greatest_lag = match heartbeat.epoch.cmp(&epoch) {
+            Ordering::Less => Duration::MAX,
+            Ordering::Equal => since_asked.saturating_add(key_age),
+            Ordering::Greater => since_asked,
+        };
+        now <= self.vouched_at + self.silence() && greatest_lag < self.lifetime()
+    }
+
+    fn vouch(&mut self, sign: (Epoch, Instant), held: Epoch, now: Instant) {
+        (self.heard_at, self.vouched_at) = (self.heard_at.max(now), self.vouched_at.max(now));
+        self.vouched = sign;
         self.note_level(held);
     }
 
     fn note_level(&mut self, held: Epoch) {
-        if self.vouched_epoch <= held {
-            self.level_at = self.vouched_at;
+        let (latest, made_at) = self.vouched;
+        if latest <= held {
+            self.level_at = self.level_at.max(made_at);
         }
     }
 

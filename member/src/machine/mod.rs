@@ -5,16 +5,22 @@
 //! [`Machine::next_timeout`] comes, it first hands over what its sockets hold and then calls
 //! [`Machine::tick`]. After any call it drains [`Machine::poll_event`] and
 //! [`Machine::poll_transmit`].
+//!
+//! All times are on one clock, which must run on while the host is suspended. A datagram's time is
+//! that of its arrival, so it may be earlier than a time that was given before.
 
 mod accept;
+mod answers;
 mod assembly;
 mod event;
+mod fallbacks;
 mod hold;
 mod inbox;
 mod liveness;
 mod recovery;
 
 use std::collections::VecDeque;
+use std::ops::RangeInclusive;
 use std::time::{Duration, Instant};
 
 use rekey_crypto::GroupKey;
@@ -24,9 +30,11 @@ use rekey_wire::enrol::Held;
 use rekey_wire::{EpochInfo, GroupId, PublicKey, Standing, Welcome};
 
 pub use event::{Counters, Dropped, Event, Transmit, Via};
+pub use fallbacks::Fallbacks;
+use fallbacks::Tally;
 use inbox::Inbox;
 use liveness::Liveness;
-use recovery::{Asked, Recovery, Step};
+use recovery::{Asked, Question, Recovery, Step};
 
 /// Events that a driver has not taken are dropped, oldest first, beyond this many.
 const MAX_EVENTS: usize = 1024;
@@ -77,6 +85,11 @@ pub struct Machine {
     liveness: Liveness,
     recovery: Recovery,
     query: Option<Asked>,
+    /// The epoch held when the latest enrolment began, and the latest one then said to be sent.
+    enrolling_from: (Epoch, Epoch),
+    tally: Tally,
+    /// The size of the gateway's packets, as of the latest head.
+    packet_bytes: Option<usize>,
     transmit: Option<Transmit>,
     events: VecDeque<Event>,
     counters: Counters,
@@ -84,6 +97,7 @@ pub struct Machine {
 
 impl Machine {
     /// Starts from an enrolment, whose key is the first event. `seed` must be secret and random.
+    /// `now` is when the welcome's request was sent.
     pub fn new(welcome: &Welcome, settings: Settings, seed: [u8; 32], now: Instant) -> Self {
         let Standing { epoch, keyring, .. } = &welcome.standing;
         let mut machine = Self {
@@ -100,15 +114,22 @@ impl Machine {
             liveness: Liveness::new(&welcome.timing, now),
             recovery: Recovery::new(&settings, seed),
             query: None,
+            enrolling_from: (*epoch, *epoch),
+            tally: Tally::default(),
+            packet_bytes: None,
             transmit: None,
             events: VecDeque::new(),
             counters: Counters::default(),
         };
-        machine.take_standing(welcome.standing.clone(), Via::Enrolment, now);
+        let question = Question {
+            at: now,
+            sent: *epoch,
+        };
+        machine.take_standing(welcome.standing.clone(), Via::Enrolment, question, now);
         machine
     }
 
-    /// Takes any datagram from any of the member's sockets.
+    /// Takes any datagram from any of the member's sockets, with the time at which it reached the host.
     pub fn receive(&mut self, datagram: &[u8], now: Instant) {
         self.counters.datagrams += 1;
         if let Err(reason) = self.accept(datagram, now) {
@@ -133,7 +154,8 @@ impl Machine {
             Some(Step::CatchUp { gateway }) => self.ask(gateway, now),
             Some(Step::Reenrol) if !self.evicted => {
                 self.counters.reenrolments += 1;
-                self.emit(Event::Reenrol(self.held()));
+                let held = self.begin_enrolment();
+                self.emit(Event::Reenrol(held));
             }
             _ => {}
         }
@@ -161,33 +183,9 @@ impl Machine {
         self.transmit.take()
     }
 
-    /// Answers [`Event::Reenrol`] with the gateway's welcome, whose addresses may be new.
-    pub fn enrolled(&mut self, welcome: &Welcome, now: Instant) {
-        self.recovery.enrolment_ended();
-        let keyring = &welcome.standing.keyring;
-        let same_membership = (self.group, self.generation, self.gateway_key)
-            == (welcome.group, welcome.generation, welcome.public_key)
-            && !self.evicted
-            && self
-                .keyring
-                .as_ref()
-                .is_some_and(|held| held.individual() == keyring.individual());
-        self.liveness.set_timing(&welcome.timing);
-        if !same_membership {
-            (self.group, self.generation, self.gateway_key) =
-                (welcome.group, welcome.generation, welcome.public_key);
-            (self.key, self.evicted) = (None, false);
-            self.inbox = Inbox::new(keyring.slot(), self.settings.hold_bytes);
-            self.liveness = Liveness::new(&welcome.timing, now);
-        } else if welcome.standing.epoch < self.epoch {
-            return self.answer_overtaken(welcome.standing.epoch, now);
-        }
-        self.take_standing(welcome.standing.clone(), Via::Enrolment, now);
-    }
-
-    /// Answers [`Event::Reenrol`] when no gateway gave keys. The machine asks again after a back-off.
-    pub fn enrolment_failed(&mut self) {
-        self.recovery.enrolment_ended();
+    /// Changes [`Settings::gateways`].
+    pub fn set_gateways(&mut self, gateways: usize) {
+        self.recovery.set_gateways(gateways);
     }
 
     /// The latest key, unless it has expired or the member is evicted.
@@ -208,6 +206,25 @@ impl Machine {
         self.liveness.is_behind()
     }
 
+    /// Whether the member is behind, or has gone too long without word from a gateway.
+    pub fn is_overdue(&self, now: Instant) -> bool {
+        self.is_behind() || self.liveness.overdue_at() <= now
+    }
+
+    /// Whether nothing at all has come for too long.
+    pub fn is_quiet(&self, now: Instant) -> bool {
+        self.liveness.is_quiet(now)
+    }
+
+    pub fn fallbacks(&self) -> Fallbacks {
+        self.tally.fallbacks(self.liveness.is_polling())
+    }
+
+    /// The size of the gateway's packets, once a head has told it.
+    pub fn packet_bytes(&self) -> Option<usize> {
+        self.packet_bytes
+    }
+
     pub fn is_evicted(&self) -> bool {
         self.evicted
     }
@@ -216,59 +233,29 @@ impl Machine {
         &self.counters
     }
 
-    /// Takes keys that came by unicast, then any later epochs that arrived meanwhile.
-    fn take_standing(&mut self, standing: Standing, via: Via, now: Instant) {
-        let was_polling = self.liveness.is_polling();
-        self.liveness.answered(standing.epoch, now);
-        let expiry = now + self.liveness.life_left(standing.key_age, now);
-        // The key that is held may have had its life cut, or the lifetime may have been raised.
-        let least_gain = self.liveness.lifetime() / 8;
-        let expires_early = |(_, held): &(_, Instant)| *held + least_gain < expiry;
-        if standing.epoch != self.epoch || self.key.as_ref().is_none_or(expires_early) {
-            let key = standing.group_key(self.group);
-            self.take_key(
-                standing.epoch,
-                standing.keyring,
-                key,
-                via,
-                standing.key_age,
-                now,
-            );
-        }
-        if self.liveness.is_polling() && !was_polling {
-            self.emit(Event::MulticastSilent);
-        }
-        self.stop_recovery();
-        self.follow(now);
-    }
-
-    /// Multicast has brought later keys than an answer did. It still shows how late they may be.
-    fn answer_overtaken(&mut self, epoch: Epoch, now: Instant) {
-        self.liveness.answered(epoch, now);
-        self.stop_recovery();
-    }
-
+    /// The key's age lies in `ages`, as far as the gateway has told.
     fn take_key(
         &mut self,
         epoch: Epoch,
         keyring: Keyring,
         key: GroupKey,
         via: Via,
-        age: Duration,
+        ages: RangeInclusive<Duration>,
         now: Instant,
     ) {
         self.height = keyring.height();
         self.keyring = Some(keyring);
         let is_news = epoch != self.epoch || via == Via::Enrolment;
         self.pass(epoch, now);
-        let left = self.liveness.life_left(age, now);
+        let left = self.liveness.life_left(*ages.end(), now);
         self.key = (!left.is_zero()).then(|| (key.clone(), now + left));
         if self.key.is_some() {
             self.emit(Event::Key {
                 epoch,
                 key,
                 via,
-                age,
+                arrived_at: now,
+                age: *ages.start(),
                 expires_at: now + left,
             });
         } else if is_news {
@@ -309,12 +296,14 @@ impl Machine {
             match opened {
                 Some((keyring, key)) => {
                     self.counters.epochs += 1;
+                    self.tally
+                        .key_by_multicast(self.liveness.heartbeat_interval(), now);
                     self.take_key(
                         info.epoch,
                         keyring,
                         key,
                         Via::Multicast,
-                        Duration::ZERO,
+                        Duration::ZERO..=Duration::ZERO,
                         now,
                     );
                     if self.liveness.overdue_at() > now {
@@ -335,12 +324,16 @@ impl Machine {
     fn ask(&mut self, gateway: usize, now: Instant) {
         let Some(keyring) = &self.keyring else { return };
         // A request is repeated as it stands, so a reply that is slow to come still counts.
-        self.query.take_if(|asked| !asked.may_repeat(now));
+        let lifetime = self.liveness.lifetime();
+        self.query.take_if(|asked| !asked.may_repeat(lifetime, now));
         let asked = self.query.get_or_insert_with(|| {
             let nonce = self.recovery.nonce();
             Asked::new(
                 Query::new(self.group, self.epoch, keyring, self.height, nonce),
-                now,
+                Question {
+                    at: now,
+                    sent: self.liveness.sent(),
+                },
             )
         });
         self.transmit = Some(Transmit {

@@ -7,6 +7,7 @@ use std::time::{Duration, Instant};
 
 use rand::rngs::StdRng;
 use rand::{Rng, SeedableRng};
+use rekey_keytree::Epoch;
 use rekey_wire::catch_up::Query;
 
 use super::Settings;
@@ -19,29 +20,38 @@ const MIN_CATCH_UPS_PER_ROUND: usize = 5;
 /// An answer says how old a key was when it was sent, so one that was held back must not count.
 const OLDEST_ANSWER: Duration = Duration::from_secs(10);
 
+/// How things stood when a request was made.
+#[derive(Clone, Copy)]
+pub(super) struct Question {
+    pub at: Instant,
+    /// The latest epoch that was said to be sent.
+    pub sent: Epoch,
+}
+
 /// The catch-up request that is out.
 pub(super) struct Asked {
     pub query: Query,
     /// A gateway has said that it does not recognise it.
     pub refused: bool,
-    made: Instant,
+    pub question: Question,
 }
 
 impl Asked {
-    pub fn new(query: Query, made: Instant) -> Self {
+    pub fn new(query: Query, question: Question) -> Self {
         Self {
             query,
             refused: false,
-            made,
+            question,
         }
     }
 
-    pub fn may_repeat(&self, now: Instant) -> bool {
-        !self.refused && now < self.made + OLDEST_ANSWER / 2
+    /// The time since the first copy is taken off the life of the key that comes.
+    pub fn may_repeat(&self, lifetime: Duration, now: Instant) -> bool {
+        !self.refused && now < self.question.at + (OLDEST_ANSWER / 2).min(lifetime / 8)
     }
 
     pub fn may_be_answered(&self, now: Instant) -> bool {
-        now < self.made + OLDEST_ANSWER
+        now < self.question.at + OLDEST_ANSWER
     }
 }
 
@@ -75,6 +85,15 @@ impl Recovery {
             catch_ups_left: 0,
             enrolling: false,
         }
+    }
+
+    pub fn set_gateways(&mut self, gateways: usize) {
+        self.gateways = gateways.max(1);
+    }
+
+    /// Whether it has asked more than once since it started.
+    pub fn has_repeated(&self) -> bool {
+        self.next_step.is_some() && self.steps > 1
     }
 
     /// Does nothing if it has started already.

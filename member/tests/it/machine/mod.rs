@@ -2,6 +2,7 @@
 
 mod bad_input;
 mod eviction;
+mod fallbacks;
 mod following;
 #[path = "../../../../fuzz/checks/machine.rs"]
 mod fuzz_checks;
@@ -11,6 +12,7 @@ mod model;
 mod recovery;
 #[path = "../../../../fuzz/checks/seeds.rs"]
 mod seeds;
+mod stale;
 mod world;
 
 #[test]

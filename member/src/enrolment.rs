@@ -5,7 +5,7 @@ use std::net::{IpAddr, SocketAddr};
 use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
-use rekey_transport::{Family, Interface};
+use rekey_transport::{Family, Interface, clock};
 use rekey_wire::enrol::{self, Action, Protocol, Reply, Request, RequestExtras};
 use rekey_wire::{Credential, ENROL_ALPN, GroupName, Welcome};
 use rustls::pki_types::ServerName;
@@ -27,10 +27,13 @@ const CONNECT_TIMEOUT: Duration = Duration::from_millis(2500);
 const EXCHANGE_TIMEOUT: Duration = Duration::from_secs(10);
 const FIRST_BACK_OFF: Duration = Duration::from_millis(200);
 const LONGEST_BACK_OFF: Duration = Duration::from_secs(5);
+const CHECK_THE_CLOCK: &str = "is this host's clock right?";
 
 /// A welcome, and what was learnt of the network in getting it.
 pub(crate) struct Enrolled {
     pub welcome: Box<Welcome>,
+    /// When its request was sent, by [`clock::now`].
+    pub asked_at: Instant,
     pub interface: String,
     /// The gateways' addresses, starting with the one that answered.
     pub gateways: Vec<SocketAddr>,
@@ -48,6 +51,7 @@ pub(crate) struct Enroller {
 
 struct Answer {
     reply: Reply,
+    asked_at: Instant,
     local: IpAddr,
     gateways: Vec<SocketAddr>,
 }
@@ -66,8 +70,10 @@ enum Weight {
 
 impl Enroller {
     pub fn new(credential: &Credential, group: &str, options: &Options) -> Result<Self, Error> {
-        if let Some(name) = &options.interface {
-            Interface::named(name).map_err(network)?;
+        if let Some(Err(error)) = options.interface.as_deref().map(Interface::named)
+            && !error.may_pass()
+        {
+            return Err(network(error));
         }
         let mut tls = credential.tls_config(ENROL_ALPN);
         tls.alpn_protocols = Protocol::alpn_names();
@@ -83,7 +89,14 @@ impl Enroller {
     }
 
     pub async fn join(&self) -> Result<Enrolled, Error> {
-        self.welcomed(self.ask_patiently(Action::Join).await?)
+        let join = || async {
+            // A gateway on loopback could be reached without it.
+            if let Some(name) = &self.interface {
+                Interface::named(name).map_err(network)?;
+            }
+            self.welcomed(self.ask_each(Action::Join).await?)
+        };
+        self.patiently(join).await
     }
 
     /// Asks each gateway once. The state machine decides when to ask again.
@@ -92,7 +105,7 @@ impl Enroller {
     }
 
     pub async fn leave(&self) -> Result<(), Error> {
-        let answer = self.ask_patiently(Action::Leave).await?;
+        let answer = self.patiently(|| self.ask_each(Action::Leave)).await?;
         match answer.reply {
             Reply::Left => Ok(()),
             _ => Err(wrong_reply(answer.gateways[0])),
@@ -109,20 +122,22 @@ impl Enroller {
         };
         Ok(Enrolled {
             welcome,
+            asked_at: answer.asked_at,
             interface,
             gateways: answer.gateways,
         })
     }
 
     /// Goes round the gateways until the timeout. A round that has begun is finished.
-    async fn ask_patiently(&self, action: Action) -> Result<Answer, Error> {
+    async fn patiently<T, F>(&self, round: impl Fn() -> F) -> Result<T, Error>
+    where
+        F: Future<Output = Result<T, Error>>,
+    {
         let deadline = later(Instant::now(), self.timeout);
         let mut window = FIRST_BACK_OFF;
         loop {
-            let error = match self.ask_each(action).await {
-                Err(error) if matches!(weight(&error), Weight::Unreachable | Weight::Postponed) => {
-                    error
-                }
+            let error = match round().await {
+                Err(error) if may_pass(&error) => error,
                 outcome => return outcome,
             };
             let left = deadline.saturating_duration_since(Instant::now());
@@ -151,14 +166,15 @@ impl Enroller {
         gateways.rotate_left(first.unwrap_or(0));
         for _ in 0..gateways.len() {
             match self.ask(gateways[0], &request).await {
-                Ok((Reply::Refused(refusal), _)) => failures.push(refusal.into()),
-                Ok((reply, local)) => {
+                Ok((Reply::Refused(refusal), ..)) => failures.push(refusal.into()),
+                Ok((reply, asked_at, local)) => {
                     *self
                         .last_answered
                         .lock()
                         .expect("no panic while the lock is held") = Some(gateways[0]);
                     return Ok(Answer {
                         reply,
+                        asked_at,
                         local,
                         gateways,
                     });
@@ -194,12 +210,17 @@ impl Enroller {
         (addresses, failures)
     }
 
-    async fn ask(&self, gateway: SocketAddr, request: &Request) -> Result<(Reply, IpAddr), Error> {
+    async fn ask(
+        &self,
+        gateway: SocketAddr,
+        request: &Request,
+    ) -> Result<(Reply, Instant, IpAddr), Error> {
         let attempt = async {
             let stream = timeout(CONNECT_TIMEOUT, self.connect(gateway)).await??;
             let local = stream.local_addr()?.ip();
-            let reply = timeout(EXCHANGE_TIMEOUT, self.exchange(stream, request)).await??;
-            Ok((reply, local))
+            let (reply, asked_at) =
+                timeout(EXCHANGE_TIMEOUT, self.exchange(stream, request)).await??;
+            Ok((reply, asked_at, local))
         };
         attempt.await.map_err(|error| explain(gateway, &error))
     }
@@ -214,7 +235,8 @@ impl Enroller {
         socket.connect(gateway).await
     }
 
-    async fn exchange(&self, stream: TcpStream, request: &Request) -> io::Result<Reply> {
+    /// Gives the reply, and when the request was sent.
+    async fn exchange(&self, stream: TcpStream, request: &Request) -> io::Result<(Reply, Instant)> {
         let mut tls = self
             .connector
             .connect(self.server_name.clone(), stream)
@@ -223,6 +245,7 @@ impl Enroller {
         let protocol = Protocol::from_alpn(tls.get_ref().1.alpn_protocol())
             .ok_or_else(|| invalid_data("it does not offer enrolment"))?;
         let request = request.encode_in(protocol, &RequestExtras::default());
+        let asked_at = clock::now();
         // In TLS 1.3 the verdict on our certificate comes after our side of the handshake. If the
         // gateway has hung up, reading finds its reason, so a failure to write is left to that.
         if tls.write_all(&request).await.is_ok() {
@@ -233,13 +256,25 @@ impl Enroller {
         let mut body = Zeroizing::new(vec![0; protocol.body_len(length).map_err(invalid_data)?]);
         tls.read_exact(&mut body).await?;
         let _ = tls.shutdown().await;
-        Reply::decode_in(protocol, &body).map_err(invalid_data)
+        Ok((
+            Reply::decode_in(protocol, &body).map_err(invalid_data)?,
+            asked_at,
+        ))
     }
 }
 
 /// The interface that unicast to `gateway` is tied to. No other interface reaches loopback.
 pub(crate) fn unicast_interface(configured: Option<&str>, gateway: SocketAddr) -> Option<&str> {
     configured.filter(|_| !gateway.ip().to_canonical().is_loopback())
+}
+
+/// Whether waiting may help. An interface may be late, and either side's clock not yet set.
+fn may_pass(error: &Error) -> bool {
+    match error {
+        Error::Network(_) | Error::CredentialExpired => true,
+        Error::UntrustedGateway { cause, .. } => cause.ends_with(CHECK_THE_CLOCK),
+        _ => matches!(weight(error), Weight::Unreachable | Weight::Postponed),
+    }
 }
 
 fn weight(error: &Error) -> Weight {
@@ -285,6 +320,9 @@ fn explain(gateway: SocketAddr, error: &io::Error) -> Error {
             cause: match cause {
                 CertificateError::UnknownIssuer | CertificateError::BadSignature => {
                     "the credential's trust anchor did not sign its certificate; is this the wrong credential?".to_owned()
+                }
+                CertificateError::ExpiredContext { .. } | CertificateError::NotValidYetContext { .. } => {
+                    format!("{cause}; {CHECK_THE_CLOCK}")
                 }
                 other => other.to_string(),
             },

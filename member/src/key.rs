@@ -4,18 +4,23 @@ use std::time::{Duration, Instant};
 
 use rekey_crypto::{ExportTooLong, Fingerprint, GroupKey};
 use rekey_keytree::Epoch;
+use rekey_transport::clock;
 
 use crate::Via;
 
 /// The secret that the members of one epoch share. It is zeroed on drop and absent from `Debug`.
+///
+/// A key ages while the machine is suspended, and [`Instant::now`] may not. So its times move back
+/// by the length of each suspension: ask for them when you need them.
 #[derive(Clone, Debug)]
 pub struct Key {
     pub(crate) secret: GroupKey,
     epoch: Epoch,
     via: Via,
+    /// These three are by [`clock::now`].
     arrived_at: Instant,
-    active_at: Instant,
-    expires_at: Instant,
+    pub(crate) active_at: Instant,
+    pub(crate) expires_at: Instant,
 }
 
 impl Key {
@@ -59,19 +64,19 @@ impl Key {
         self.via
     }
 
-    /// When the member got the key. Receivers should accept it from then on.
+    /// When the key reached the host. Receivers should accept it from then on.
     pub fn arrived_at(&self) -> Instant {
-        self.arrived_at
+        clock::to_monotonic(self.arrived_at)
     }
 
     /// When senders should start to use the key.
     pub fn active_at(&self) -> Instant {
-        self.active_at
+        clock::to_monotonic(self.active_at)
     }
 
     /// When the key must be dropped even if no other has come.
     pub fn expires_at(&self) -> Instant {
-        self.expires_at
+        clock::to_monotonic(self.expires_at)
     }
 }
 

@@ -35,6 +35,8 @@ mod error;
 mod events;
 mod key;
 #[doc(hidden)]
+pub mod listener;
+#[doc(hidden)]
 pub mod machine;
 mod member;
 mod options;
@@ -50,6 +52,8 @@ pub use events::{Event, Events};
 pub use key::Key;
 #[doc(inline)]
 pub use machine::{Counters, Dropped, Via};
+#[doc(hidden)]
+pub use member::Network;
 pub use member::{Member, leave};
 pub use options::Options;
 #[cfg(unix)]

@@ -2,21 +2,20 @@
 
 use std::fmt;
 use std::net::SocketAddr;
-use std::sync::Arc;
+use std::sync::{Arc, MutexGuard};
 use std::time::{Duration, Instant};
 
+use rekey_transport::clock;
 use rekey_wire::{Credential, Timing};
-use tokio::task::AbortHandle;
 use tokio::time::sleep;
 
-use crate::driver::{Driver, Faults, Reenrol};
+use crate::driver::{Driver, Faults, Reenrol, Task};
 use crate::enrolment::Enroller;
 use crate::key::later;
-use crate::state::Shared;
+use crate::machine::Fallbacks;
+use crate::state::{CATCH_UP_TIME, Shared, State};
 use crate::{Counters, Error, Events, Key, OpenError, Opened, Options, SealError};
 
-/// What [`Member::ready`] allows for a catch-up, on top of the activation delay.
-const CATCH_UP_TIME: Duration = Duration::from_secs(2);
 const READY_POLL: Duration = Duration::from_millis(10);
 
 /// A member of one group. A task on the Tokio runtime follows the key until the last clone is dropped.
@@ -28,9 +27,21 @@ pub struct Member(Arc<Inner>);
 
 struct Inner {
     shared: Shared,
-    task: AbortHandle,
+    task: Task,
     /// A probe that was enrolled in process has none.
     enroller: Option<Arc<Enroller>>,
+}
+
+/// What the sockets for a group's sealed datagrams must follow.
+#[derive(Clone, Debug)]
+pub struct Network {
+    pub interface: String,
+    pub data_address: SocketAddr,
+    /// The size of the gateway's packets, once one has been seen.
+    pub packet_bytes: Option<usize>,
+    pub fallbacks: Fallbacks,
+    /// Rises when the member joins its own addresses again, in case a switch has forgotten them.
+    pub rejoins: u64,
 }
 
 /// Takes the credential's name out of `group`, without following its key first.
@@ -62,11 +73,12 @@ impl Member {
             .activation
             .saturating_mul(2)
             .saturating_add(CATCH_UP_TIME);
-        let deadline = later(Instant::now(), limit);
-        while Instant::now() < deadline {
+        let deadline = later(clock::now(), limit);
+        while clock::now() < deadline {
             {
-                let state = self.0.shared.lock();
-                if state.ended.is_some() || !state.behind && state.ready_at <= Instant::now() {
+                let (state, now) = self.current();
+                let ready_at = state.ready_at.max(state.unsure_until);
+                if state.ended.is_some() || !state.behind && ready_at <= now {
                     return;
                 }
             }
@@ -76,21 +88,23 @@ impl Member {
 
     /// The newest key, which may not be [active](Key::active_at) yet; or why there is none.
     pub fn key(&self) -> Result<Key, Error> {
-        self.0.shared.lock().key(Instant::now())
+        let (mut state, now) = self.current();
+        state.key(now)
     }
 
     /// A stream that starts with the newest key, and goes on with every later one.
     pub fn events(&self) -> Events {
-        self.0.shared.lock().subscribe(Instant::now())
+        let (mut state, now) = self.current();
+        state.subscribe(now)
     }
 
     /// Encrypts a payload for the group, with the newest key that is past its activation delay.
     ///
     /// The result is [`OVERHEAD_BYTES`](crate::OVERHEAD_BYTES) longer. Send it by any means.
     pub fn seal(&self, payload: &[u8]) -> Result<Vec<u8>, SealError> {
-        let mut state = self.0.shared.lock();
+        let (mut state, now) = self.current();
         state.check_running()?;
-        state.chain.seal(payload, Instant::now())
+        state.chain.seal(payload, now)
     }
 
     /// Decrypts a sealed datagram, once.
@@ -98,14 +112,15 @@ impl Member {
     /// Success shows that a member of the datagram's epoch sealed it, but not which one: members
     /// can impersonate each other.
     pub fn open(&self, datagram: &[u8]) -> Result<Opened, OpenError> {
-        self.0.shared.lock().chain.open(datagram, Instant::now())
+        let (mut state, now) = self.current();
+        state.chain.open(datagram, now)
     }
 
     /// [`seal`](Self::seal) into the start of `datagram`, with no allocation. Gives the length.
     pub fn seal_into(&self, payload: &[u8], datagram: &mut [u8]) -> Result<usize, SealError> {
-        let mut state = self.0.shared.lock();
+        let (mut state, now) = self.current();
         state.check_running()?;
-        state.chain.seal_into(payload, datagram, Instant::now())
+        state.chain.seal_into(payload, datagram, now)
     }
 
     /// [`open`](Self::open) into the start of `payload`, with no allocation.
@@ -114,8 +129,8 @@ impl Member {
         datagram: &[u8],
         payload: &'a mut [u8],
     ) -> Result<Opened<&'a [u8]>, OpenError> {
-        let mut state = self.0.shared.lock();
-        state.chain.open_into(datagram, payload, Instant::now())
+        let (mut state, now) = self.current();
+        state.chain.open_into(datagram, payload, now)
     }
 
     /// The multicast address that the gateway sets aside for the group's sealed datagrams.
@@ -145,8 +160,54 @@ impl Member {
             enroller.leave().await?;
         }
         self.0.shared.lock().end(Error::Left);
-        self.0.task.abort();
+        self.0.task.stop();
         Ok(())
+    }
+
+    #[doc(hidden)]
+    pub fn network(&self) -> Network {
+        let state = self.0.shared.lock();
+        Network {
+            interface: state.interface.clone(),
+            data_address: state.data_address,
+            packet_bytes: state.packet_bytes,
+            fallbacks: state.fallbacks,
+            rejoins: state.rejoins,
+        }
+    }
+
+    /// Returns at once, unless the member has just been paused for so long that it must ask a gateway
+    /// what it missed. Then it waits for the answer, up to two seconds.
+    #[doc(hidden)]
+    pub async fn settled(&self) {
+        let is_unsure = |(state, now): (MutexGuard<'_, State>, _)| now < state.unsure_until;
+        while is_unsure(self.current()) {
+            sleep(READY_POLL).await;
+        }
+    }
+
+    /// [`open_into`](Self::open_into) for a datagram that reached the host at `arrived_at`, by
+    /// [`clock::now`]. Just after a pause, the keys of that time are still there.
+    #[doc(hidden)]
+    pub fn open_arrived<'a>(
+        &self,
+        datagram: &[u8],
+        payload: &'a mut [u8],
+        arrived_at: Instant,
+    ) -> Result<Opened<&'a [u8]>, OpenError> {
+        let (mut state, _) = self.current();
+        state.chain.open_into(datagram, payload, arrived_at)
+    }
+
+    /// The state with every epoch that has reached the host, and the time.
+    fn current(&self) -> (MutexGuard<'_, State>, Instant) {
+        let (state, now) = (self.0.shared.lock(), clock::now());
+        if now < state.fresh_until {
+            return (state, now);
+        }
+        drop(state);
+        self.0.task.read_now();
+        (self.0.shared.lock(), clock::now())
     }
 
     pub(crate) async fn enrol(
@@ -162,16 +223,15 @@ impl Member {
             let resumer = resumer.clone();
             Box::pin(async move { resumer.resume(held).await })
         });
-        let driver = Driver::new(enrolled, reenrol, options, faults)?;
+        let driver = Driver::new(enrolled, reenrol, options, faults);
         Ok(Self::spawn(driver, Some(enroller)))
     }
 
     /// The stream is made before the task runs, so it misses nothing.
-    pub(crate) fn spawn(mut driver: Driver, enroller: Option<Arc<Enroller>>) -> (Self, Events) {
+    pub(crate) fn spawn(driver: Driver, enroller: Option<Arc<Enroller>>) -> (Self, Events) {
         let shared = driver.shared().clone();
         let events = shared.lock().subscribers.subscribe(None);
-        driver.flush();
-        let task = tokio::spawn(driver.run()).abort_handle();
+        let task = Task::spawn(driver);
         (
             Self(Arc::new(Inner {
                 shared,
@@ -189,12 +249,6 @@ impl fmt::Debug for Member {
         f.debug_struct("Member")
             .field("epoch", &epoch)
             .finish_non_exhaustive()
-    }
-}
-
-impl Drop for Inner {
-    fn drop(&mut self) {
-        self.task.abort();
     }
 }
 

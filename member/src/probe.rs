@@ -5,12 +5,14 @@
 
 use std::net::SocketAddr;
 
+use rekey_transport::{Interface, clock};
 use rekey_wire::enrol::Held;
 use rekey_wire::{Credential, Refusal, Welcome};
 
 pub use crate::driver::Faults;
 use crate::driver::{Driver, Reenrol};
 use crate::enrolment::Enrolled;
+use crate::error::network;
 use crate::{Error, Events, Member, Options};
 
 /// Enrols over TLS as [`Member::connect`] does, but never waits for [`Member::ready`].
@@ -38,19 +40,21 @@ where
     F: Future<Output = Result<Welcome, Refusal>> + Send + 'static,
 {
     let interface = options.interface.clone().unwrap_or_else(|| "lo".to_owned());
+    Interface::named(&interface).map_err(network)?;
     let gateways = gateways.to_vec();
-    let place = move |welcome| Enrolled {
+    let place = move |welcome, asked_at| Enrolled {
+        asked_at,
         welcome: Box::new(welcome),
         interface,
         gateways,
     };
-    let enrolled = place.clone()(welcome);
+    let enrolled = place.clone()(welcome, clock::now());
     let reenrol: Reenrol = Box::new(move |held| {
-        let (outcome, place) = (resume(held), place.clone());
-        Box::pin(async move { Ok(place(outcome.await?)) })
+        let (asked_at, outcome, place) = (clock::now(), resume(held), place.clone());
+        Box::pin(async move { Ok(place(outcome.await?, asked_at)) })
     });
     Ok(Member::spawn(
-        Driver::new(enrolled, reenrol, options, faults)?,
+        Driver::new(enrolled, reenrol, options, faults),
         None,
     ))
 }

@@ -1,4 +1,5 @@
-//! What the driver's task and the application's handles share, under one lock.
+//! What the driver's task and the application's handles share, under one lock. Times are by
+//! [`rekey_transport::clock::now`].
 
 use std::net::SocketAddr;
 use std::sync::{Arc, Mutex, MutexGuard};
@@ -9,11 +10,16 @@ use rekey_wire::{Timing, Welcome};
 
 use crate::events::Subscribers;
 use crate::key::later;
+use crate::machine::Fallbacks;
 use crate::sealing::KeyChain;
 use crate::{Counters, Error, Event, Events, Key, Options, Via};
 
 /// Other members count the activation delay from a key's arrival, a little after it was made.
 const DELIVERY_TIME: Duration = Duration::from_millis(50);
+/// After a pause: how long an application has to open what came during it.
+const BACKLOG_TIME: Duration = Duration::from_secs(1);
+/// What a member allows itself for a catch-up.
+pub(crate) const CATCH_UP_TIME: Duration = Duration::from_secs(2);
 
 #[derive(Clone)]
 pub(crate) struct Shared(Arc<Mutex<State>>);
@@ -32,6 +38,15 @@ pub(crate) struct State {
     pub behind: bool,
     /// From when the group's senders use only keys that this member has had.
     pub ready_at: Instant,
+    /// From then on, an epoch may be waiting in the sockets.
+    pub fresh_until: Instant,
+    /// Until then, the member is finding out what it missed during a pause.
+    pub unsure_until: Instant,
+    pub fallbacks: Fallbacks,
+    /// How often the member has joined its multicast addresses again.
+    pub rejoins: u64,
+    /// The size of the gateway's packets, once one has been seen.
+    pub packet_bytes: Option<usize>,
     pub subscribers: Subscribers,
 }
 
@@ -47,6 +62,11 @@ impl Shared {
             leaving: false,
             behind: false,
             ready_at: now,
+            fresh_until: now,
+            unsure_until: now,
+            fallbacks: Fallbacks::default(),
+            rejoins: 0,
+            packet_bytes: None,
             subscribers: Subscribers::default(),
         })))
     }
@@ -74,6 +94,12 @@ impl State {
                 .add(key.clone(), later(now, grace.saturating_sub(age)));
         }
         self.subscribers.publish(&Event::Key(key));
+    }
+
+    /// The process runs again after it was stopped, suspended or starved.
+    pub fn resumed(&mut self, now: Instant) {
+        self.chain.spare_until(now + BACKLOG_TIME);
+        self.unsure_until = now + CATCH_UP_TIME;
     }
 
     /// Ends the membership. The first cause stands.

@@ -1,33 +1,40 @@
-//! One task per member, which runs the state machine on real sockets and the real clock.
+//! Runs the state machine on real sockets and the real clock. Every time here is by [`clock::now`].
 
+mod catch_ups;
 mod faults;
+mod multicast;
 mod refresh;
-mod sockets;
+mod task;
 
-use std::future::{pending, poll_fn};
-use std::net::SocketAddr;
-use std::pin::{Pin, pin};
+use std::pin::Pin;
+use std::task::{Context, Waker};
 use std::time::{Duration, Instant};
 
 use rand::rngs::StdRng;
 use rand::{Rng, SeedableRng};
+use rekey_transport::clock;
 use rekey_wire::Refusal;
 use rekey_wire::enrol::Held;
-use tokio::task::yield_now;
-use tokio::time::sleep_until;
 
 use crate::enrolment::Enrolled;
+use crate::listener::Listener;
 use crate::machine::{self, Machine};
 use crate::state::{Shared, State};
-use crate::{Error, Event, Key, Options};
+use crate::{Error, Event, Key, Options, Via};
+use catch_ups::CatchUps;
 pub use faults::Faults;
-use refresh::Refresh;
-use sockets::{Sockets, Subscription};
+use multicast::subscription;
+use refresh::{Refresh, Trouble};
+pub(crate) use task::Task;
 
-/// While multicast is silent its sockets are made anew this often, in case the interface was.
-const REJOIN_INTERVAL: Duration = Duration::from_secs(10);
+/// Reads of one socket before other tasks get a turn.
+const READS_PER_TURN: usize = 64;
 /// Timeouts wait for the sockets to be empty, but a flood may delay them only this long.
-const LONGEST_TICK_DELAY: Duration = Duration::from_millis(250);
+const LONGEST_BACKLOG: Duration = Duration::from_millis(250);
+/// An application that uses a key this long after the sockets were read reads them first.
+const FRESH_FOR: Duration = Duration::from_millis(10);
+/// A driver that runs this late has been paused: stopped, suspended or starved.
+const SHORTEST_PAUSE: Duration = Duration::from_millis(250);
 
 pub(crate) type Enrolling = Pin<Box<dyn Future<Output = Result<Enrolled, Error>> + Send>>;
 pub(crate) type Reenrol = Box<dyn FnMut(Held) -> Enrolling + Send>;
@@ -35,143 +42,215 @@ pub(crate) type Reenrol = Box<dyn FnMut(Held) -> Enrolling + Send>;
 pub(crate) struct Driver {
     machine: Machine,
     shared: Shared,
-    sockets: Sockets,
-    subscription: Subscription,
-    /// Set while multicast is silent, or its sockets could not be opened.
-    rejoin_at: Option<Instant>,
-    silent: bool,
+    listener: Listener,
+    /// No interface was named, so multicast uses the one that leads to the gateway.
+    follows_route: bool,
+    /// The earliest time for joining the multicast addresses again.
+    rejoin_from: Instant,
+    catch_ups: CatchUps,
     refresh: Refresh,
     refreshes: u64,
-    gateways: Vec<SocketAddr>,
-    /// The machine's number for the gateway that it asked last, and will ask first.
-    last_asked: usize,
     reenrol: Reenrol,
-    enrolling: Option<Enrolling>,
+    /// An enrolment that the task has yet to take up. It runs outside the driver's lock.
+    new_enrolment: Option<Enrolling>,
+    is_enrolling: bool,
+    /// When it expects to run next.
+    due: Instant,
+    /// When the last pause ended.
+    resumed_at: Option<Instant>,
+    /// Since when the sockets have not been empty.
+    backlog_since: Option<Instant>,
+    /// The task's, while it waits.
+    waker: Option<Waker>,
+    /// An application's thread has read something that the task must follow up.
+    woken: bool,
     faults: Faults,
     loss: StdRng,
 }
 
 impl Driver {
-    /// Joins the multicast addresses. The first key is published by the first [`Self::flush`].
-    pub fn new(
-        enrolled: Enrolled,
-        reenrol: Reenrol,
-        options: &Options,
-        faults: Faults,
-    ) -> Result<Self, Error> {
-        let subscription = subscription(&enrolled);
-        let mut sockets = Sockets::new(options);
-        sockets.join(&subscription)?;
+    /// Joins the multicast addresses. The first key is published by [`Task::spawn`].
+    pub fn new(enrolled: Enrolled, reenrol: Reenrol, options: &Options, faults: Faults) -> Self {
         let settings = machine::Settings {
             gateways: enrolled.gateways.len(),
             catch_up_delay: options.catch_up_delay,
             try_after_eviction: faults.try_after_eviction,
             ..Default::default()
         };
-        let now = Instant::now();
-        Ok(Self {
-            machine: Machine::new(&enrolled.welcome, settings, rand::random(), now),
-            shared: Shared::new(&enrolled.welcome, enrolled.interface, options, now),
-            sockets,
-            subscription,
-            rejoin_at: None,
-            silent: false,
+        let listener = Listener::open(subscription(&enrolled), options.receive_buffer_bytes);
+        let (welcome, now) = (&enrolled.welcome, clock::now());
+        Self {
+            machine: Machine::new(welcome, settings, rand::random(), enrolled.asked_at),
+            shared: Shared::new(welcome, enrolled.interface, options, now),
+            listener,
+            follows_route: options.interface.is_none(),
+            rejoin_from: now,
+            catch_ups: CatchUps::new(enrolled.gateways, options.interface.clone()),
             refresh: Refresh::default(),
             refreshes: 0,
-            gateways: enrolled.gateways,
-            last_asked: 0,
             reenrol,
-            enrolling: None,
+            new_enrolment: None,
+            is_enrolling: false,
+            due: now,
+            resumed_at: None,
+            backlog_since: None,
+            waker: None,
+            woken: false,
             faults,
             loss: StdRng::seed_from_u64(faults.seed),
-        })
+        }
     }
 
     pub fn shared(&self) -> &Shared {
         &self.shared
     }
 
-    pub async fn run(mut self) {
-        let mut timer = pin!(sleep_until(Instant::now().into()));
-        while let Some(due) = self.flush() {
-            if timer.deadline() != due.into() {
-                timer.as_mut().reset(due.into());
-            }
-            tokio::select! {
-                () = poll_fn(|context| self.sockets.poll_readable(context)) => {}
-                () = &mut timer => {}
-                outcome = outcome_of(&mut self.enrolling) => self.enrolment_ended(outcome),
-            }
-            let more = self.read();
-            let now = Instant::now();
-            if !more || now > due + LONGEST_TICK_DELAY {
-                self.machine.tick(now);
-            }
-            if self.rejoin_at.is_some_and(|due| due <= now) {
-                self.rejoin(now);
-            }
-            if more {
-                self.flush();
-                yield_now().await;
-            }
-        }
+    /// Whether to take a turn before the time that the last one gave.
+    fn has_work(&mut self, context: &mut Context<'_>) -> bool {
+        self.waker = Some(context.waker().clone());
+        std::mem::take(&mut self.woken)
+            || self.listener.poll_readable(context).is_ready()
+            || self.catch_ups.is_readable(context)
     }
 
-    /// Acts on all that the machine has to say. Gives the time to wake, or `None` to stop.
-    pub fn flush(&mut self) -> Option<Instant> {
-        if let Some(transmit) = self.machine.poll_transmit() {
-            self.last_asked = transmit.gateway;
-            if let Some(&gateway) = self
-                .gateways
-                .get(transmit.gateway % self.gateways.len().max(1))
-                && let Err(error) = self.sockets.send(&transmit.datagram, gateway)
-            {
-                tracing::debug!("cannot send a catch-up to {gateway}: {error}");
-            }
+    /// Does all that can be done. Gives the time for the next turn, or `None` to stop.
+    fn turn(&mut self, enrolment: Option<Result<Enrolled, Error>>) -> Option<Instant> {
+        let more = self.read();
+        if let Some(outcome) = enrolment {
+            self.enrolment_ended(outcome);
         }
-        let (shared, now) = (self.shared.clone(), Instant::now());
+        let now = clock::now();
+        let backlog_since = *self.backlog_since.get_or_insert(now);
+        if !more || now > backlog_since + LONGEST_BACKLOG {
+            self.backlog_since = None;
+            self.machine.tick(now);
+        }
+        let transmit = self.machine.poll_transmit();
+        if let Some(transmit) = &transmit {
+            self.catch_ups.send(transmit);
+        }
+        // The listener wants a turn twice a second, which is also how a suspension is noticed.
+        let tend_at = self.tend_multicast(transmit.is_some(), now);
+        self.publish();
+
+        let shared = self.shared.clone();
         let mut state = shared.lock();
-        while let Some(event) = self.machine.poll_event() {
-            self.act(event, &mut state, now);
-        }
-        state.counters = *self.machine.counters();
-        state.behind = self.machine.is_behind();
-        state.chain.prune(now);
         if state.ended.is_some() && !self.faults.try_after_eviction {
             return None;
         }
-        let trouble = self.rejoin_at.is_some() || self.machine.key().is_none();
-        self.refresh.set_trouble(trouble, now);
-        if self.refresh.take_due(now) && self.enrolling.is_none() && state.ended.is_none() {
-            self.enrolling = Some((self.reenrol)(self.machine.held()));
+        self.refresh.set_trouble(self.trouble(), now);
+        if self.refresh.take_due(now) && !self.is_enrolling && state.ended.is_none() {
+            let held = self.machine.begin_enrolment();
+            self.enrol(held);
             self.refreshes += 1;
+            state.counters.reenrolments += 1;
         }
+        let others = [
+            state.chain.next_drop(),
+            self.refresh.next(),
+            more.then_some(now),
+        ];
+        let due = self.machine.next_timeout()?.min(tend_at);
+        self.due = others
+            .into_iter()
+            .flatten()
+            .fold(due, Instant::min)
+            .max(now);
+        Some(self.due)
+    }
+
+    /// It opens no socket and starts nothing, so any thread may call it.
+    fn read_for_application(&mut self) {
+        let before = self.machine.counters().datagrams;
+        self.read();
+        self.publish();
+        if self.machine.counters().datagrams != before || self.has_just_resumed() {
+            self.woken = true;
+            self.waker.take().into_iter().for_each(Waker::wake);
+        }
+    }
+
+    /// Reads a turn's worth of datagrams or, after a pause, all. True if more may wait.
+    fn read(&mut self) -> bool {
+        let start = clock::now();
+        let was_paused = start > self.due + SHORTEST_PAUSE;
+        if was_paused {
+            (self.due, self.resumed_at) = (start, Some(start));
+            self.shared.lock().resumed(start);
+        }
+        loop {
+            let mut each = |datagram: &[u8], arrived_at| {
+                if self.faults.loss <= 0.0 || self.loss.random::<f64>() >= self.faults.loss {
+                    self.machine.receive(datagram, arrived_at);
+                }
+            };
+            let more = self.listener.read(READS_PER_TURN, &mut each)
+                | self.catch_ups.read(READS_PER_TURN, &mut each);
+            if !more || !was_paused || clock::now() > start + LONGEST_BACKLOG {
+                return more;
+            }
+            // The machine keeps only so many events.
+            self.pass_on_events(&mut self.shared.clone().lock(), start);
+        }
+    }
+
+    fn has_just_resumed(&self) -> bool {
+        let until = self
+            .resumed_at
+            .map(|resumed_at| resumed_at + SHORTEST_PAUSE);
+        until.is_some_and(|until| clock::now() < until)
+    }
+
+    /// Shows the application all that the machine has to say.
+    fn publish(&mut self) {
+        let (shared, now) = (self.shared.clone(), clock::now());
+        let mut state = shared.lock();
+        self.pass_on_events(&mut state, now);
+        if state.ended.is_none() {
+            self.report_fallbacks(&mut state);
+        }
+        state.counters = *self.machine.counters();
         state.counters.reenrolments += self.refreshes;
-        let due = self.machine.next_timeout()?;
-        Some(
-            [state.chain.next_drop(), self.rejoin_at, self.refresh.next()]
-                .into_iter()
-                .flatten()
-                .fold(due, Instant::min),
-        )
+        state.behind = self.machine.is_behind();
+        state.packet_bytes = self.machine.packet_bytes();
+        state.fresh_until = now + FRESH_FOR;
+        if !self.machine.is_overdue(now) {
+            state.unsure_until = now;
+        }
+        state.chain.prune(now);
+    }
+
+    fn pass_on_events(&mut self, state: &mut State, now: Instant) {
+        while let Some(event) = self.machine.poll_event() {
+            self.act(event, state, now);
+        }
     }
 
     fn act(&mut self, event: machine::Event, state: &mut State, now: Instant) {
         match event {
+            // It expired while it waited to be read, and the next tick says so.
+            machine::Event::Key { expires_at, .. } if expires_at <= now => {}
             machine::Event::Key {
                 epoch,
                 key,
                 via,
+                arrived_at,
                 age,
                 expires_at,
             } => {
-                self.refresh.new_key(age, state.timing.lifetime, now);
+                // The machine dates a welcome by its request, which may have waited for an epoch.
+                let is_fresh_welcome = via == Via::Enrolment && !self.has_just_resumed();
+                let at = if is_fresh_welcome { now } else { arrived_at };
+                self.refresh.new_key(age, state.timing.lifetime, at);
                 let activation_left = state.timing.activation.saturating_sub(age);
-                let key = Key::new(key, epoch, via, activation_left, expires_at, now);
-                state.add_key(key, age, now);
+                let key = Key::new(key, epoch, via, activation_left, expires_at, at);
+                state.add_key(key, age, at);
             }
             machine::Event::Evicted { .. } => state.end(Error::Evicted),
-            machine::Event::Reenrol(held) => self.enrolling = Some((self.reenrol)(held)),
+            machine::Event::Reenrol(held) => {
+                self.catch_ups.start_afresh();
+                self.enrol(held);
+            }
             _ if state.ended.is_some() => {}
             machine::Event::Expired { epoch } => {
                 tracing::warn!(
@@ -184,35 +263,28 @@ impl Driver {
                     .subscribers
                     .publish(&Event::Expired { epoch: epoch.0 });
             }
-            machine::Event::MulticastSilent => {
-                let Subscription {
-                    interface, head, ..
-                } = &self.subscription;
-                tracing::warn!(
-                    "multicast to {head} does not arrive on {interface:?}; keeping up by unicast"
-                );
-                (self.silent, self.rejoin_at) = (true, Some(now + REJOIN_INTERVAL));
-                state.subscribers.publish(&Event::MulticastSilent);
-            }
+            machine::Event::MulticastSilent => state.subscribers.publish(&Event::MulticastSilent),
             machine::Event::MulticastRestored => {
-                tracing::info!("multicast arrives again");
-                (self.silent, self.rejoin_at) = (false, None);
-                state.subscribers.publish(&Event::MulticastRestored);
+                state.subscribers.publish(&Event::MulticastRestored)
             }
         }
     }
 
-    fn read(&mut self) -> bool {
-        let now = Instant::now();
-        self.sockets.read(|datagram| {
-            if self.faults.loss <= 0.0 || self.loss.random::<f64>() >= self.faults.loss {
-                self.machine.receive(datagram, now);
-            }
-        })
+    fn trouble(&self) -> Option<Trouble> {
+        let fallbacks = self.machine.fallbacks();
+        let has_key = self.machine.key().is_some();
+        if fallbacks.multicast_silent || !has_key || !self.listener.is_listening() {
+            return Some(Trouble::Severe);
+        }
+        fallbacks.epochs_lost.then_some(Trouble::Mild)
+    }
+
+    fn enrol(&mut self, held: Held) {
+        (self.new_enrolment, self.is_enrolling) = (Some((self.reenrol)(held)), true);
     }
 
     fn enrolment_ended(&mut self, outcome: Result<Enrolled, Error>) {
-        self.enrolling = None;
+        self.is_enrolling = false;
         let error = match outcome {
             Ok(enrolled) => return self.enrolled(enrolled),
             Err(error) => error,
@@ -229,26 +301,15 @@ impl Driver {
     }
 
     fn enrolled(&mut self, enrolled: Enrolled) {
-        let (wanted, now) = (subscription(&enrolled), Instant::now());
-        if wanted != self.subscription {
-            self.subscription = wanted;
-            self.rejoin(now);
-        }
-        self.gateways = enrolled.gateways;
-        let place = self.last_asked.checked_rem(self.gateways.len());
-        self.gateways.rotate_right(place.unwrap_or(0));
+        // Keys that have been read belong to the membership as it was.
+        self.publish();
+        self.listener.subscribe(subscription(&enrolled));
+        self.machine.set_gateways(enrolled.gateways.len());
+        self.catch_ups.set_gateways(enrolled.gateways);
         self.shared
             .lock()
             .enrolled(&enrolled.welcome, enrolled.interface);
-        self.machine.enrolled(&enrolled.welcome, now);
-    }
-
-    fn rejoin(&mut self, now: Instant) {
-        let failure = self.sockets.join(&self.subscription).err();
-        self.rejoin_at = (failure.is_some() || self.silent).then(|| now + REJOIN_INTERVAL);
-        if let Some(error) = failure {
-            tracing::warn!("{error}");
-        }
+        self.machine.enrolled(&enrolled.welcome, enrolled.asked_at);
     }
 }
 
@@ -258,20 +319,5 @@ impl Drop for Driver {
         let mut state = self.shared.lock();
         state.end(Error::Stopped);
         state.subscribers.close();
-    }
-}
-
-fn subscription(enrolled: &Enrolled) -> Subscription {
-    Subscription {
-        interface: enrolled.interface.clone(),
-        head: enrolled.welcome.head_address,
-        lane: enrolled.welcome.lane_address,
-    }
-}
-
-async fn outcome_of(enrolling: &mut Option<Enrolling>) -> Result<Enrolled, Error> {
-    match enrolling {
-        Some(enrolling) => enrolling.await,
-        None => pending().await,
     }
 }

@@ -7,12 +7,20 @@ use std::time::{Duration, Instant};
 
 use crate::key::later;
 
-const FIRST_WINDOW: Duration = Duration::from_secs(4);
 const LONGEST_WINDOW: Duration = Duration::from_secs(1800);
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Trouble {
+    /// There is no key, or no multicast.
+    Severe,
+    /// Some epochs are lost, as they are for many members at once on a poor network.
+    Mild,
+}
 
 #[derive(Default)]
 pub struct Refresh {
     before_expiry: Option<Instant>,
+    trouble: Option<Trouble>,
     /// While there is trouble: the next attempt, and the window that it was drawn from.
     retry: Option<(Instant, Duration)>,
 }
@@ -24,8 +32,13 @@ impl Refresh {
         self.before_expiry = Some(later(now, overdue_age.saturating_sub(age)));
     }
 
-    pub fn set_trouble(&mut self, trouble: bool, now: Instant) {
-        self.retry = trouble.then(|| self.retry.unwrap_or_else(|| draw(FIRST_WINDOW, now)));
+    pub fn set_trouble(&mut self, trouble: Option<Trouble>, now: Instant) {
+        if std::mem::replace(&mut self.trouble, trouble) != trouble {
+            self.retry = trouble.map(|trouble| match trouble {
+                Trouble::Severe => draw(Duration::from_secs(4), now),
+                Trouble::Mild => draw(Duration::from_secs(120), now),
+            });
+        }
     }
 
     pub fn next(&self) -> Option<Instant> {

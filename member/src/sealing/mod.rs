@@ -53,6 +53,8 @@ pub(crate) struct KeyChain {
     max_senders: usize,
     /// The windows in all of `held`.
     windows: usize,
+    /// Until then, keys whose time is up stay in `held`, for datagrams that arrived in time.
+    spared_until: Option<Instant>,
 }
 
 struct HeldKey {
@@ -77,6 +79,7 @@ impl KeyChain {
             next_sequence: 0,
             max_senders,
             windows: 0,
+            spared_until: None,
         }
     }
 
@@ -94,7 +97,7 @@ impl KeyChain {
             && newest.key.secret == key.secret
         {
             // It has been given a longer life.
-            newest.drop_at = key.expires_at();
+            newest.drop_at = key.expires_at;
             newest.key = key;
             return;
         }
@@ -102,7 +105,7 @@ impl KeyChain {
             // The latest key again after it had expired, or a group that has started over.
             self.drop_all();
         }
-        let (active_at, replaced_at) = (key.active_at(), grace_ends.min(key.expires_at()));
+        let (active_at, replaced_at) = (key.active_at, grace_ends.min(key.expires_at));
         for older in self.held.iter_mut().rev() {
             if older.active_at <= active_at && older.drop_at <= replaced_at {
                 break;
@@ -117,7 +120,7 @@ impl KeyChain {
         let windows = lapsed.map(|(_, windows)| windows).unwrap_or_default();
         self.windows += windows.len();
         self.latest = Some(Epoch(key.epoch()));
-        let drop_at = key.expires_at();
+        let drop_at = key.expires_at;
         self.held.push_back(HeldKey {
             key,
             active_at,
@@ -150,13 +153,19 @@ impl KeyChain {
         }
     }
 
+    /// After a pause, datagrams that came during it are opened by the time at which they did.
+    pub fn spare_until(&mut self, until: Instant) {
+        self.spared_until = Some(until);
+    }
+
     pub fn next_drop(&self) -> Option<Instant> {
-        self.held.front().map(|oldest| oldest.drop_at)
+        Some(self.held.front()?.drop_at).max(self.spared_until)
     }
 
     pub fn newest(&mut self, now: Instant) -> Option<&Key> {
         self.prune(now);
-        self.held.back().map(|newest| &newest.key)
+        let newest = self.held.back().filter(|newest| newest.drop_at > now);
+        newest.map(|newest| &newest.key)
     }
 
     pub fn seal(&mut self, payload: &[u8], now: Instant) -> Result<Vec<u8>, SealError> {
@@ -174,9 +183,14 @@ impl KeyChain {
         self.prune(now);
         // With no active key, as just after joining, the oldest is the likeliest to have reached all.
         let active = self.held.partition_point(|held| held.active_at <= now);
+        let spared = self
+            .held
+            .iter()
+            .take_while(|held| held.drop_at <= now)
+            .count();
         let held = self
             .held
-            .get_mut(active.saturating_sub(1))
+            .get_mut(active.saturating_sub(1).max(spared))
             .ok_or(Error::KeyExpired)?;
         let header = Header {
             group: self.group,
@@ -235,6 +249,9 @@ impl KeyChain {
             .held
             .binary_search_by_key(&epoch.0, |held| held.key.epoch());
         let held = &mut self.held[position.map_err(|_| OpenError::NoKey)?];
+        if held.drop_at <= now {
+            return Err(OpenError::NoKey);
+        }
         let mut derived = None;
         let cipher = match held.ciphers.get(&sender) {
             Some(cipher) => cipher,

@@ -177,8 +177,8 @@ fn wrong_usage_gets_one_line_and_joins_nothing() {
     refused("alice", &["--key-bytes", "9000"], "--key-bytes");
     refused(
         "alice",
-        &["--interface", "eth99"],
-        "\"eth99\" does not exist",
+        &["--interface", "eth0/1"],
+        "\"eth0/1\" cannot be the name of an interface",
     );
     refused(
         "alice",

@@ -3,6 +3,7 @@
 #![forbid(unsafe_code)]
 
 mod cli;
+mod data;
 mod failure;
 mod generate;
 mod pipe;
@@ -66,7 +67,6 @@ fn run(command: Command) -> Result<(), Failure> {
         Some(_) => logs.without_time().init(),
         None => logs.init(),
     }
-    // `pipe` relies on there being one thread: no key can come between two of its statements.
     let runtime = tokio::runtime::Builder::new_current_thread()
         .enable_all()
         .build()
@@ -115,8 +115,10 @@ fn prepare(membership: &Membership) -> Result<(Credential, Options), Failure> {
             "credential {path:?} holds a private key and anyone may read it: chmod 600 it"
         );
     }
-    if let Some(name) = &membership.interface {
-        Interface::named(name).map_err(Failure::usage)?;
+    if let Some(Err(error)) = membership.interface.as_deref().map(Interface::named)
+        && !error.may_pass()
+    {
+        return Err(Failure::usage(error));
     }
     let mut options = Options::default();
     options.interface = membership.interface.clone();

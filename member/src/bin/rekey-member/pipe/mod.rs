@@ -12,15 +12,15 @@ use std::future::pending;
 use rekey_member::Member;
 
 use crate::cli::{AtEof, Pipe};
+use crate::data::Incoming;
 use crate::failure::Failure;
 use crate::prepare;
-use receive::Listener;
 
 pub async fn run(arguments: Pipe) -> Result<(), Failure> {
     let (credential, options) = prepare(&arguments.membership)?;
     let group = arguments.membership.group.as_str();
     let member = Member::connect(&credential, group, &options).await?;
-    let listener = Listener::open(&member, options.receive_buffer_bytes)?;
+    let incoming = Incoming::open(&member, options.receive_buffer_bytes);
     let sending = async {
         member.ready().await;
         tracing::info!(
@@ -36,6 +36,6 @@ pub async fn run(arguments: Pipe) -> Result<(), Failure> {
     };
     tokio::select! {
         outcome = sending => outcome,
-        outcome = listener.run() => outcome,
+        outcome = receive::run(&member, incoming) => outcome,
     }
 }

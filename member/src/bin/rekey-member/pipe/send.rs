@@ -1,21 +1,16 @@
 //! The sending half of a pipe: cuts stdin into datagrams, seals them and paces them.
 
-use std::net::SocketAddr;
 use std::time::Duration;
 
-use rekey_member::{Error, Member, OVERHEAD_BYTES, SealError};
-use rekey_transport::{Family, Interface};
+use rekey_member::{Error, Member, SealError};
 use tokio::io::AsyncReadExt;
-use tokio::net::UdpSocket;
-use tokio::time::{Instant, sleep_until, timeout};
+use tokio::time::{Instant, sleep, sleep_until, timeout};
 
 use super::lines::next_piece;
 use crate::cli::Pipe;
+use crate::data::Outgoing;
 use crate::failure::Failure;
 
-/// Routers further on may carry no more than Ethernet does, whatever the interface can.
-const LARGEST_MTU: usize = 1500;
-const SMALLEST_MTU: usize = 576;
 const READ_BYTES: usize = 64 << 10;
 /// How long the start of a line waits for its end.
 const LINGER: Duration = Duration::from_millis(20);
@@ -24,7 +19,7 @@ const BURST: Duration = Duration::from_millis(2);
 
 /// Sends all of stdin. Tells whether it held anything.
 pub async fn run(member: &Member, arguments: &Pipe) -> Result<bool, Failure> {
-    let mut outlet = Outlet::open(member, arguments.ttl)?;
+    let mut outgoing = Outgoing::new(member, arguments.ttl);
     let (mut stdin, mut input) = (tokio::io::stdin(), Vec::new());
     let (mut sent_any, mut clear_at) = (false, Instant::now());
     loop {
@@ -39,19 +34,16 @@ pub async fn run(member: &Member, arguments: &Pipe) -> Result<bool, Failure> {
             .ok()
             .transpose();
         let read = read.map_err(|cause| Failure::failed(format!("cannot read stdin: {cause}")))?;
-        if (member.interface(), member.data_address()) != outlet.place {
-            outlet = Outlet::open(member, arguments.ttl)?;
-        }
         let mut rest = &input[..];
-        while let Some(piece) =
-            next_piece(&mut rest, outlet.payload_bytes, matches!(read, Some(1..)))
-        {
-            let datagram = seal(member, piece).await?;
-            outlet.send(&datagram).await?;
+        while let Some(piece) = next_piece(
+            &mut rest,
+            outgoing.payload_bytes(),
+            matches!(read, Some(1..)),
+        ) {
+            let bytes = send(member, &mut outgoing, piece).await?;
             sent_any = true;
             let now = Instant::now();
-            let time =
-                Duration::from_nanos(datagram.len() as u64 * 8000 / u64::from(arguments.rate_mbps));
+            let time = Duration::from_nanos(bytes as u64 * 8000 / u64::from(arguments.rate_mbps));
             clear_at = clear_at.max(now) + time;
             if clear_at > now + BURST {
                 sleep_until(clear_at - BURST).await;
@@ -64,50 +56,33 @@ pub async fn run(member: &Member, arguments: &Pipe) -> Result<bool, Failure> {
     }
 }
 
-/// While the key has expired, input waits.
-async fn seal(member: &Member, payload: &[u8]) -> Result<Vec<u8>, Failure> {
+/// Gives the size of the datagram. While the key has expired or the link is down, input waits.
+async fn send(member: &Member, outgoing: &mut Outgoing, payload: &[u8]) -> Result<usize, Failure> {
     loop {
-        match member.seal(payload) {
+        let Some((socket, to)) = outgoing.socket() else {
+            sleep(Outgoing::CHECK_INTERVAL).await;
+            continue;
+        };
+        // It is sealed afresh after any wait, during which the key may have been replaced.
+        if timeout(Outgoing::CHECK_INTERVAL, socket.writable())
+            .await
+            .is_err()
+        {
+            continue;
+        }
+        member.settled().await;
+        let datagram = match member.seal(payload) {
             Err(SealError::NoKey(Error::KeyExpired)) => {
                 member.events().next_key().await?;
                 member.ready().await;
+                continue;
             }
             Err(SealError::NoKey(error)) => return Err(error.into()),
-            outcome => return outcome.map_err(Failure::failed),
+            outcome => outcome.map_err(Failure::failed)?,
+        };
+        let sent = timeout(Outgoing::CHECK_INTERVAL, socket.send_to(&datagram, to)).await;
+        if sent.is_ok_and(|sent| outgoing.note(&sent)) {
+            return Ok(datagram.len());
         }
-    }
-}
-
-struct Outlet {
-    socket: UdpSocket,
-    place: (String, SocketAddr),
-    payload_bytes: usize,
-}
-
-impl Outlet {
-    fn open(member: &Member, ttl: u8) -> Result<Self, Failure> {
-        let (interface, address) = (member.interface(), member.data_address());
-        let family = Family::of(address.ip());
-        let mtu = Interface::named(&interface).map_err(Failure::failed)?.mtu;
-        let socket =
-            rekey_transport::multicast_socket(&interface, family, ttl).map_err(Failure::failed)?;
-        socket.set_nonblocking(true).map_err(Failure::failed)?;
-        Ok(Self {
-            socket: UdpSocket::from_std(socket).map_err(Failure::failed)?,
-            place: (interface, address),
-            payload_bytes: mtu.clamp(SMALLEST_MTU, LARGEST_MTU)
-                - family.header_bytes()
-                - OVERHEAD_BYTES,
-        })
-    }
-
-    async fn send(&self, datagram: &[u8]) -> Result<(), Failure> {
-        let (interface, address) = &self.place;
-        let sent = self.socket.send_to(datagram, address).await;
-        sent.map(drop).map_err(|cause| {
-            Failure::failed(format!(
-                "cannot send to {address} on {interface:?}: {cause}"
-            ))
-        })
     }
 }

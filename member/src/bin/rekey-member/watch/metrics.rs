@@ -41,7 +41,12 @@ pub async fn listen(address: Option<SocketAddr>) -> Result<Option<TcpListener>, 
     let Some(address) = address else {
         return Ok(None);
     };
-    let listener = TcpListener::bind(address).await;
+    if !address.ip().is_unspecified()
+        && let Err(absent) = rekey_transport::Interface::owning(address.ip())
+    {
+        tracing::warn!("{absent}; metrics are served once one has");
+    }
+    let listener = rekey_transport::tcp_listener(address);
     listener
         .map(Some)
         .map_err(|cause| Failure::failed(format!("cannot serve metrics on {address}: {cause}")))
@@ -158,6 +163,17 @@ impl Metrics {
                 left.as_secs_f64(),
             );
         }
+        let fallbacks = self.member.network().fallbacks;
+        gauge(
+            "losing_epochs",
+            "1 while epochs keep getting lost although multicast arrives.",
+            fallbacks.epochs_lost.into(),
+        );
+        gauge(
+            "catch_ups_unanswered",
+            "1 while the member makes good its losses over TLS.",
+            fallbacks.catch_ups_unanswered.into(),
+        );
         let counters = self.member.counters();
         counter("datagrams_total", "Datagrams received.", counters.datagrams);
         counter(

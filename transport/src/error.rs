@@ -18,8 +18,6 @@ pub enum Error {
     InterfaceDown(String),
     #[error("interface {0:?} has no carrier")]
     NoCarrier(String),
-    #[error("{0:?} cannot be the name of an interface")]
-    BadInterfaceName(String),
     #[error("interface {interface:?} has no {family} address")]
     NoAddress { interface: String, family: Family },
     #[error("loopback does not carry IPv6 multicast: use IPv4, or another interface")]
@@ -75,10 +73,13 @@ pub enum Error {
 impl Error {
     /// Whether the cause is the state of an interface, which may change at any time.
     pub fn may_pass(&self) -> bool {
+        if let Error::NoSuchInterface { name, .. } = self {
+            let impossible = |letter: char| letter.is_whitespace() || "/:\0".contains(letter);
+            return (1..libc::IFNAMSIZ).contains(&name.len()) && !name.contains(impossible);
+        }
         matches!(
             self,
-            Error::NoSuchInterface { .. }
-                | Error::InterfaceDown(_)
+            Error::InterfaceDown(_)
                 | Error::NoCarrier(_)
                 | Error::NoAddress { .. }
                 | Error::NotLocal(_)

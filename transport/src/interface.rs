@@ -9,12 +9,6 @@ use crate::{Error, Family};
 impl Interface {
     /// The interface of that name. The error lists those that exist.
     pub fn named(name: &str) -> Result<Interface, Error> {
-        let impossible = |letter: char| letter.is_whitespace() || "/\0".contains(letter);
-        if cfg!(target_os = "linux")
-            && (!(1..16).contains(&name.len()) || name.contains(impossible))
-        {
-            return Err(Error::BadInterfaceName(name.to_owned()));
-        }
         let mut all = all()?;
         match all.iter().position(|interface| interface.name == name) {
             Some(position) => Ok(all.swap_remove(position)),

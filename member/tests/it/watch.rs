@@ -178,7 +178,7 @@ fn wrong_usage_gets_one_line_and_joins_nothing() {
     refused(
         "alice",
         &["--interface", "eth0/1"],
-        "\"eth0/1\" cannot be the name of an interface",
+        "\"eth0/1\" does not exist",
     );
     refused(
         "alice",

@@ -42,7 +42,7 @@ pub struct Membership {
     /// The network interface to use [default: the one that leads to the gateway]
     #[arg(long, value_name = "NAME")]
     pub interface: Option<String>,
-    /// How long to go on trying gateways that are down or busy, before the first answer
+    /// How long to wait for the interface, and for gateways that are down or busy, before the first answer
     #[arg(long, value_name = "SECONDS", default_value_t = 15)]
     pub timeout: u32,
 }
@@ -102,7 +102,7 @@ pub enum KeyFormat {
     Hex,
     /// The bytes themselves
     Raw,
-    /// One line of JSON with the epoch, the fingerprint and the key in hexadecimal
+    /// One line of JSON with the epoch, the fingerprint, the key in hexadecimal and its expiry
     Json,
 }
 

@@ -10,7 +10,7 @@ mod pipe;
 mod watch;
 
 use std::fs::File;
-use std::io::{self, Write};
+use std::io;
 use std::os::unix::fs::PermissionsExt;
 use std::process::ExitCode;
 use std::time::Duration;
@@ -25,13 +25,15 @@ use cli::{Cli, Command, Membership};
 use failure::Failure;
 
 fn main() -> ExitCode {
-    match parse_arguments().and_then(run) {
+    let code = match parse_arguments().and_then(run) {
         Ok(()) => ExitCode::SUCCESS,
         Err(failure) => {
-            let _ = writeln!(io::stderr(), "rekey-member: {}", failure.message);
+            rekey_log::write(format!("rekey-member: {}\n", failure.message).into_bytes());
             ExitCode::from(failure.code)
         }
-    }
+    };
+    rekey_log::finish();
+    code
 }
 
 fn parse_arguments() -> Result<Command, Failure> {
@@ -59,7 +61,7 @@ fn parse_arguments() -> Result<Command, Failure> {
 fn run(command: Command) -> Result<(), Failure> {
     rekey_transport::forbid_core_dumps().map_err(Failure::failed)?;
     let logs = tracing_subscriber::fmt()
-        .with_writer(io::stderr)
+        .with_writer(rekey_log::Stderr::start())
         .with_target(false)
         .log_internal_errors(false);
     // The journal stamps each line itself.

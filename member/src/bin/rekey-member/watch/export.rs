@@ -28,7 +28,7 @@ pub fn render(key: &Key, arguments: &Watch) -> Zeroizing<Vec<u8>> {
 }
 
 /// When the key expires, by the wall clock as it is set now.
-pub fn expiry_unix_ms(key: &Key) -> u128 {
+fn expiry_unix_ms(key: &Key) -> u128 {
     let left = key.expires_at().saturating_duration_since(Instant::now());
     let now = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default();
     (now + left).as_millis()

@@ -11,7 +11,8 @@ use std::time::{Duration, Instant};
 
 use rekey_member::Key;
 use rustix::process::{Pid, Signal, kill_process_group};
-use tokio::io::AsyncWriteExt;
+use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader};
+use tokio::net::unix::pipe;
 use tokio::process::{Child, Command};
 use tokio::sync::broadcast::{self, error::RecvError};
 use tokio::task::JoinHandle;
@@ -23,6 +24,9 @@ const TIME_LIMIT: Duration = Duration::from_secs(30);
 /// A key that has waited this long for its turn is skipped, if a later notice waits too.
 const STALE_AFTER: Duration = Duration::from_secs(1);
 const MAX_WAITING: usize = 256;
+/// The command's output may stay open after it has ended, in a process that it has started.
+const LAST_OUTPUT_TIME: Duration = Duration::from_millis(50);
+const MAX_LINE_BYTES: u64 = 16 << 10;
 
 #[derive(Clone)]
 pub enum Notice {
@@ -104,8 +108,11 @@ impl Runner {
     async fn run(&self, notice: &Notice) -> io::Result<ExitStatus> {
         let mut command = Command::new("/bin/sh");
         command.arg("-c").arg(&self.command).process_group(0);
-        // Our stdout is for JSON lines alone.
-        command.stdin(Stdio::piped()).stdout(io::stderr());
+        // Our stdout is for JSON lines alone, and our stderr would hold it up if nothing read that.
+        let (output, outlet) = io::pipe()?;
+        let output = pipe::Receiver::from_owned_fd(output.into())?;
+        command.stdin(Stdio::piped()).stdout(outlet.try_clone()?);
+        command.stderr(outlet);
         command
             .env("REKEY_GROUP", &self.group)
             .env("REKEY_KEY_FILE", &self.key_file);
@@ -126,6 +133,8 @@ impl Runner {
             Notice::Ended => command.env("REKEY_EVENT", "ended"),
         };
         let mut running = Running(command.spawn()?);
+        drop(command);
+        let logged = tokio::spawn(copy_to_log(output));
         let finished = tokio::time::timeout(TIME_LIMIT, async {
             if let Some(mut stdin) = running.0.stdin.take() {
                 // A command that has no use for the key need not read it.
@@ -133,9 +142,21 @@ impl Runner {
             }
             running.0.wait().await
         });
-        finished
-            .await
-            .map_err(|_| io::Error::other(format!("it was killed after {TIME_LIMIT:?}")))?
+        let finished = finished.await;
+        drop(running);
+        let _ = tokio::time::timeout(LAST_OUTPUT_TIME, logged).await;
+        finished.map_err(|_| io::Error::other(format!("it was killed after {TIME_LIMIT:?}")))?
+    }
+}
+
+async fn copy_to_log(output: pipe::Receiver) {
+    let mut output = BufReader::new(output);
+    loop {
+        let (mut line, mut rest) = (Vec::new(), (&mut output).take(MAX_LINE_BYTES));
+        match rest.read_until(b'\n', &mut line).await {
+            Ok(1..) => rekey_log::write(line),
+            _ => return,
+        }
     }
 }
 

@@ -191,6 +191,11 @@ impl Metrics {
             "Attempts to enrol again over TLS.",
             counters.reenrolments,
         );
+        counter(
+            "log_dropped_lines_total",
+            "Log lines that stderr did not take.",
+            rekey_log::health().dropped.ordinary,
+        );
         let dropped = Opts::new("dropped_datagrams_total", "Datagrams dropped, by reason.");
         let dropped = IntCounterVec::new(dropped, &["reason"]).expect(VALID);
         for reason in Dropped::ALL {

@@ -5,16 +5,18 @@ mod hook;
 mod key_file;
 mod metrics;
 mod printer;
+mod wall_clock;
 
 use rekey_member::{Error, Event, Key, Member, Via};
 
-use crate::cli::Watch;
+use crate::cli::{KeyFormat, Watch};
 use crate::failure::Failure;
 use crate::prepare;
 use hook::{Hook, Notice};
 use key_file::KeyFile;
 use metrics::Metrics;
 use printer::Printer;
+use wall_clock::WallClock;
 
 pub async fn run(arguments: Watch) -> Result<(), Failure> {
     let (credential, options) = prepare(&arguments.membership)?;
@@ -41,10 +43,20 @@ pub async fn run(arguments: Watch) -> Result<(), Failure> {
     let metrics = Metrics::serve(listener, &member, group);
     let mut printer = Printer::start();
     tracing::info!("following group {group} on {:?}", member.interface());
+    let states_expiry = matches!(arguments.key_format, KeyFormat::Json);
+    let (mut written, mut wall_clock) = (None, WallClock::new());
     let failure = loop {
         let event = tokio::select! {
             event = events.next() => event.unwrap_or(Event::Ended(Error::Stopped)),
             outcome = printer.closed() => return outcome,
+            () = wall_clock.is_set(), if states_expiry => {
+                if let (Some(key_file), Some(key)) = (&outlets.key_file, &written)
+                    && let Err(failure) = key_file.replace(&export::render(key, &arguments))
+                {
+                    break failure;
+                }
+                continue;
+            }
         };
         metrics.record(&event);
         match event {
@@ -55,14 +67,19 @@ pub async fn run(arguments: Watch) -> Result<(), Failure> {
                 {
                     break failure;
                 }
+                written = Some(key.clone());
                 printer.print(describe(&key));
                 outlets.notify(Notice::Key { key, exported });
             }
-            Event::Expired { epoch } => outlets.withdraw(Notice::Expired { epoch }),
+            Event::Expired { epoch } => {
+                written = None;
+                outlets.withdraw(Notice::Expired { epoch });
+            }
             Event::Ended(error) => break error.into(),
             _ => {}
         }
     };
+    drop(written);
     let outcome = outlets.end(failure).await;
     printer.drain().await;
     outcome

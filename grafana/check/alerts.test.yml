@@ -263,7 +263,22 @@ tests:
         exp_alerts:
           - exp_labels: {severity: warning}
             exp_annotations:
-              summary: "etcd's database is over 80% of the default quota."
+              summary: "etcd's database is over 80% of its quota."
+              runbook: docs/operations.md#rekeydetcdfilling
+
+  - interval: 1m
+    input_series:
+      - {series: 'rekeyd_etcd_size_bytes{instance="a"}', values: 6800000000x20 6900000000x20}
+      - {series: 'rekeyd_etcd_quota_bytes{instance="a"}', values: 8589934592x40}
+      - {series: 'rekeyd_etcd_quota_bytes{instance="b"}', values: 0x40}
+    alert_rule_test:
+      - {alertname: RekeydEtcdFilling, eval_time: 20m, exp_alerts: []}
+      - alertname: RekeydEtcdFilling
+        eval_time: 40m
+        exp_alerts:
+          - exp_labels: {severity: warning}
+            exp_annotations:
+              summary: "etcd's database is over 80% of its quota."
               runbook: docs/operations.md#rekeydetcdfilling
 
   - interval: 1m

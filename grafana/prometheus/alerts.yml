@@ -140,11 +140,16 @@ groups:
           runbook: docs/operations.md#rekeydetcdalarm
 
       - alert: RekeydEtcdFilling
-        expr: max without (instance) (rekeyd_etcd_size_bytes) > 0.8 * 2 * 1024 ^ 3
+        # Where no gateway knows the quota, etcd's default is assumed.
+        expr: >-
+          max without (instance) (rekeyd_etcd_size_bytes) > 0.8 * (
+            min without (instance) (rekeyd_etcd_quota_bytes > 0)
+            or max without (instance) (rekeyd_etcd_size_bytes) * 0 + 2 * 1024 ^ 3
+          )
         for: 10m
         labels: {severity: warning}
         annotations:
-          summary: "etcd's database is over 80% of the default quota."
+          summary: "etcd's database is over 80% of its quota."
           runbook: docs/operations.md#rekeydetcdfilling
 
       - alert: RekeydLeaseInvalid

@@ -23,6 +23,7 @@ pub struct Metrics {
     pub etcd_has_leader: IntGauge,
     pub etcd_alarms: IntGauge,
     pub etcd_size: IntGauge,
+    pub etcd_quota: IntGauge,
 }
 
 impl Metrics {
@@ -110,6 +111,10 @@ impl Metrics {
             etcd_size: gauge(
                 "rekeyd_etcd_size_bytes",
                 "The largest database among the members of etcd.",
+            )?,
+            etcd_quota: gauge(
+                "rekeyd_etcd_quota_bytes",
+                "The smallest quota among the members of etcd, or 0 if none tells its own.",
             )?,
         })
     }

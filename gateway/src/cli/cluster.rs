@@ -76,9 +76,10 @@ fn describe(cluster: &ClusterStatus, out: &mut dyn Write) -> io::Result<()> {
             member.endpoint.clone(),
             member.state.clone(),
             member.version.clone().unwrap_or("-".to_owned()),
-            member.version.as_ref().map_or("-".to_owned(), |_| {
-                format!("{} MiB", member.size_bytes.div_ceil(1 << 20))
-            }),
+            match member.size_bytes {
+                0 => "-".to_owned(),
+                bytes => format!("{} MiB", bytes.div_ceil(1 << 20)),
+            },
             member.problem.clone().unwrap_or_default(),
         ]
     });

@@ -1,7 +1,8 @@
 //! One gRPC connection to one etcd member.
 
 use std::error::Error;
-use std::sync::Arc;
+use std::io;
+use std::sync::{Arc, Once};
 
 use http_body_util::{BodyExt, Full};
 use hyper::body::Incoming;
@@ -25,6 +26,10 @@ const MAX_MESSAGE_BYTES: usize = 256 << 20;
 /// A flag for compression, and the length.
 const PREFIX_BYTES: usize = 5;
 pub const NO_LEADER: &str = "etcdserver: no leader";
+pub const LEARNER: &str = "etcdserver: rpc not supported for learner";
+pub const DENIED: &str = "etcdserver: permission denied";
+const AUTH_OFF: &str = "etcdserver: authentication is not enabled";
+const NO_USER: &str = "etcdserver: user name is empty";
 pub const STATUS: &str = "Maintenance/Status";
 
 #[derive(Clone)]
@@ -32,6 +37,8 @@ pub struct Channel {
     sender: SendRequest<Full<Bytes>>,
     base: Arc<str>,
     token: Option<HeaderValue>,
+    /// There is a password, and etcd wanted none when the connection was made.
+    login_unused: bool,
 }
 
 /// The messages that answer one request.
@@ -55,27 +62,23 @@ impl Channel {
     pub async fn open(access: &Access, endpoint: &str) -> Result<Self, EtcdError> {
         let unsent =
             |cause: &(dyn Error + 'static)| EtcdError::new(Fate::Unsent, root_cause(cause));
-        let stream = TcpStream::connect(endpoint)
+        let stream = connect(access, endpoint, b"h2")
             .await
             .map_err(|cause| unsent(&cause))?;
-        let _ = stream.set_nodelay(true);
-        let (scheme, sender) = match &access.tls {
-            None => ("http", handshake(stream).await),
-            Some(tls) => {
-                let name = ServerName::try_from(rekey_serve::host(endpoint).to_owned())
-                    .map_err(|cause| unsent(&cause))?;
-                let stream = TlsConnector::from(tls.clone()).connect(name, stream).await;
-                (
-                    "https",
-                    handshake(stream.map_err(|cause| unsent(&cause))?).await,
-                )
-            }
+        let (sender, driver) = http2::handshake(TokioExecutor::new(), TokioIo::new(stream))
+            .await
+            .map_err(|cause| unsent(&cause))?;
+        tokio::spawn(driver);
+        let scheme = if access.tls.is_some() {
+            "https"
+        } else {
+            "http"
         };
-        let base = format!("{scheme}://{endpoint}/etcdserverpb.").into();
         let mut channel = Self {
-            sender: sender.map_err(|cause| unsent(&cause))?,
-            base,
+            sender,
+            base: format!("{scheme}://{endpoint}/etcdserverpb.").into(),
             token: None,
+            login_unused: false,
         };
         if let Some((name, password)) = &access.login {
             let mut request = Authenticate {
@@ -84,18 +87,18 @@ impl Channel {
             };
             let framed = frame(&request);
             request.password.zeroize();
-            let Token { token } =
-                channel
-                    .call("Auth/Authenticate", framed)
-                    .await
-                    .map_err(|error| match error.fate {
-                        Fate::Unknown => EtcdError {
-                            fate: Fate::Unsent,
-                            ..error
-                        },
-                        _ => error,
-                    })?;
-            channel.token = Some(token.parse().map_err(|cause| unsent(&cause))?);
+            match channel.call("Auth/Authenticate", framed).await {
+                Ok(Token { token }) => {
+                    channel.token = Some(token.parse().map_err(|cause| unsent(&cause))?);
+                }
+                Err(error) if error.cause == AUTH_OFF => {
+                    static WARNED: Once = Once::new();
+                    WARNED.call_once(|| tracing::warn!("etcd's authentication is off, so cluster.etcd_user is not used until it is on"));
+                    channel.login_unused = true;
+                }
+                Err(error) if error.fate == Fate::Refused => return Err(error),
+                Err(error) => return Err(EtcdError::new(Fate::Unsent, error)),
+            }
         }
         Ok(channel)
     }
@@ -105,6 +108,23 @@ impl Channel {
     }
 
     pub async fn call<T: Message + Default>(
+        &mut self,
+        method: &str,
+        request: Bytes,
+    ) -> Result<T, EtcdError> {
+        self.exchange(method, request).await.map_err(|error| {
+            // Authentication has been switched on since, and a new connection logs in. Without a
+            // token, etcd goes by the name in a client certificate, if there is one.
+            let wants_login = self.login_unused && [NO_USER, DENIED].contains(&&*error.cause);
+            if wants_login {
+                EtcdError::new(Fate::Unsent, error)
+            } else {
+                error
+            }
+        })
+    }
+
+    async fn exchange<T: Message + Default>(
         &mut self,
         method: &str,
         request: Bytes,
@@ -179,12 +199,27 @@ impl Replies {
     }
 }
 
-async fn handshake(
-    stream: impl AsyncRead + AsyncWrite + Unpin + Send + 'static,
-) -> hyper::Result<SendRequest<Full<Bytes>>> {
-    let (sender, driver) = http2::handshake(TokioExecutor::new(), TokioIo::new(stream)).await?;
-    tokio::spawn(driver);
-    Ok(sender)
+pub trait Stream: AsyncRead + AsyncWrite + Unpin + Send {}
+
+impl<T: AsyncRead + AsyncWrite + Unpin + Send> Stream for T {}
+
+/// `protocol` is what TLS announces.
+pub async fn connect(
+    access: &Access,
+    endpoint: &str,
+    protocol: &[u8],
+) -> io::Result<Box<dyn Stream>> {
+    let stream = TcpStream::connect(endpoint).await?;
+    let _ = stream.set_nodelay(true);
+    let Some(tls) = &access.tls else {
+        return Ok(Box::new(stream));
+    };
+    let name = ServerName::try_from(rekey_serve::host(endpoint).to_owned());
+    let connector = TlsConnector::from(tls.clone());
+    let connecting = connector
+        .with_alpn(vec![protocol.to_vec()])
+        .connect(name.map_err(io::Error::other)?, stream);
+    Ok(Box::new(connecting.await?))
 }
 
 fn check_status(headers: &HeaderMap) -> Result<(), EtcdError> {
@@ -194,7 +229,9 @@ fn check_status(headers: &HeaderMap) -> Result<(), EtcdError> {
         None | Some("0") => return Ok(()),
         // UNAUTHENTICATED: the token has run out, and a new connection gets a new one.
         Some("16") => Fate::Unsent,
-        _ if message == NO_LEADER
+        // Another member, or this one later, answers differently, whichever code this release gives.
+        _ if [NO_LEADER, LEARNER].contains(&message)
+            || message.contains("is a future revision")
             || message.contains("too many requests")
             || message.contains("auth store is old") =>
         {

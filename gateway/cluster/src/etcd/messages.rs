@@ -66,6 +66,8 @@ struct PutRequest {
     value: Bytes,
     #[prost(int64, tag = "3")]
     lease: i64,
+    #[prost(bool, tag = "6")]
+    ignore_lease: bool,
 }
 
 #[derive(Clone, Message)]
@@ -205,6 +207,18 @@ pub struct StatusResponse {
     pub leader: u64,
     #[prost(string, repeated, tag = "8")]
     pub errors: Vec<String>,
+    #[prost(bool, tag = "10")]
+    pub is_learner: bool,
+    /// 0 before etcd 3.6.
+    #[prost(int64, tag = "12")]
+    pub quota_bytes: i64,
+}
+
+#[derive(Clone, Message)]
+pub struct Alarms {
+    /// Each is a message, which is left unread.
+    #[prost(bytes = "vec", repeated, tag = "2")]
+    pub raised: Vec<Vec<u8>>,
 }
 
 #[derive(Message)]
@@ -255,8 +269,12 @@ impl RangeRequest {
 
 impl Op {
     pub fn get(key: Vec<u8>) -> Self {
+        Self::range(RangeRequest::key(key))
+    }
+
+    pub fn range(request: RangeRequest) -> Self {
         Self {
-            kind: Some(OpKind::Range(RangeRequest::key(key))),
+            kind: Some(OpKind::Range(request)),
         }
     }
 
@@ -270,6 +288,19 @@ impl Op {
                 key,
                 value: value.into(),
                 lease,
+                ignore_lease: false,
+            })),
+        }
+    }
+
+    /// The key must exist.
+    pub fn put_keeping_lease(key: Vec<u8>, value: impl Into<Bytes>) -> Self {
+        Self {
+            kind: Some(OpKind::Put(PutRequest {
+                key,
+                value: value.into(),
+                lease: 0,
+                ignore_lease: true,
             })),
         }
     }

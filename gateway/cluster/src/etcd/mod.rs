@@ -3,8 +3,15 @@
 
 mod channel;
 pub mod messages;
+mod reads;
+#[cfg(test)]
+pub mod scripted;
+mod sizes;
+#[cfg(test)]
+mod tests;
 
 use std::collections::BTreeMap;
+use std::sync::atomic::AtomicI64;
 use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
@@ -17,12 +24,13 @@ use tokio::sync::watch;
 use tokio::time::{sleep, timeout};
 use zeroize::Zeroizing;
 
-use self::channel::{Channel, NO_LEADER, STATUS};
+use self::channel::{Channel, DENIED, LEARNER, NO_LEADER, STATUS};
 pub use self::channel::{Replies, frame, root_cause};
 use self::messages::{
-    Compare, KeyValue, LeaseGrant, LeaseId, LeaseResponse, Op, RangeRequest, RangeResponse, Span,
-    StatusResponse, Txn, TxnResponse, WatchCreate, WatchRequest, after,
+    Alarms, Compare, LeaseGrant, LeaseId, LeaseResponse, Op, Span, StatusResponse, Txn,
+    TxnResponse, WatchCreate, WatchRequest,
 };
+pub use self::sizes::Sizes;
 use crate::lock::locked;
 
 /// How long a request is tried for. It outlasts an election or two.
@@ -31,7 +39,6 @@ const PATIENCE: Duration = Duration::from_secs(8);
 /// etcd may just be slow.
 const FIRST_ATTEMPT: Duration = Duration::from_secs(1);
 const LEAST_TIME_TO_CONNECT: Duration = Duration::from_secs(1);
-const KEYS_PER_PAGE: i64 = 8192;
 
 /// Where etcd is, and how to be let in.
 pub struct Access {
@@ -68,6 +75,20 @@ impl EtcdError {
             cause: cause.to_string(),
         }
     }
+
+    /// Whether this gateway's user lacks the right.
+    pub fn is_denial(&self) -> bool {
+        self.fate == Fate::Refused && self.cause.ends_with(DENIED)
+    }
+
+    /// What it says of the member that was asked.
+    pub fn state_of_member(&self) -> &'static str {
+        match &*self.cause {
+            NO_LEADER => "leaderless",
+            LEARNER => "learner",
+            _ => "down",
+        }
+    }
 }
 
 impl From<EtcdError> for StoreError {
@@ -90,6 +111,8 @@ struct Shared {
     channel: tokio::sync::Mutex<Option<(usize, Channel)>>,
     /// Since the last success, by endpoint.
     failures: Mutex<BTreeMap<String, String>>,
+    /// The latest revision that etcd has shown.
+    seen: Arc<AtomicI64>,
 }
 
 /// Paces the attempts at one request.
@@ -132,7 +155,29 @@ impl Etcd {
 
     /// A client that keeps to some of the endpoints.
     pub fn over(access: &Arc<Access>, endpoints: Vec<String>, runtime: &Handle) -> Self {
+        Self::with(access, endpoints, runtime, Arc::default())
+    }
+
+    /// A client with a connection of its own, whose reads are no older than this one's, and the reverse.
+    pub fn sibling(&self) -> Self {
+        let Shared {
+            access,
+            endpoints,
+            runtime,
+            seen,
+            ..
+        } = &*self.0;
+        Self::with(access, endpoints.clone(), runtime, seen.clone())
+    }
+
+    fn with(
+        access: &Arc<Access>,
+        endpoints: Vec<String>,
+        runtime: &Handle,
+        seen: Arc<AtomicI64>,
+    ) -> Self {
         Self(Arc::new(Shared {
+            seen,
             access: access.clone(),
             turn: watch::Sender::new(rand::random_range(0..endpoints.len())),
             endpoints,
@@ -156,30 +201,6 @@ impl Etcd {
             .map_err(|_| StoreError::Unavailable("the gateway is stopping".into()))
     }
 
-    pub async fn range(&self, request: &RangeRequest) -> Result<RangeResponse, EtcdError> {
-        self.persist("KV/Range", frame(request)).await
-    }
-
-    pub async fn get(&self, key: Vec<u8>) -> Result<Option<KeyValue>, EtcdError> {
-        Ok(self.range(&RangeRequest::key(key)).await?.kvs.pop())
-    }
-
-    /// All of a span as of one revision, and that revision.
-    pub async fn list(&self, span: Span) -> Result<(Vec<KeyValue>, i64), EtcdError> {
-        let (mut request, mut all) = (RangeRequest::span(span, KEYS_PER_PAGE), Vec::new());
-        loop {
-            let page = self.range(&request).await?;
-            if request.revision == 0 {
-                request.revision = page.header.revision;
-            }
-            all.extend(page.kvs);
-            match all.last().filter(|_| page.more) {
-                Some(last) => request.key = after(&last.key),
-                None => return Ok((all, request.revision)),
-            }
-        }
-    }
-
     /// For transactions that do no harm twice or late. Returns whether the conditions held at the
     /// last attempt.
     pub async fn txn(&self, compare: Vec<Compare>, success: Vec<Op>) -> Result<bool, EtcdError> {
@@ -193,17 +214,15 @@ impl Etcd {
                 }),
             )
             .await?;
+        self.saw(response.header.revision);
         Ok(response.succeeded)
     }
 
     /// One attempt at a framed [`Txn`].
     pub async fn try_txn(&self, txn: Bytes, time: Duration) -> Result<TxnResponse, EtcdError> {
-        self.attempt("KV/Txn", txn, time).await
-    }
-
-    pub async fn try_get(&self, key: Vec<u8>, time: Duration) -> Result<RangeResponse, EtcdError> {
-        self.attempt("KV/Range", frame(&RangeRequest::key(key)), time)
-            .await
+        let response: TxnResponse = self.attempt("KV/Txn", txn, time).await?;
+        self.saw(response.header.revision);
+        Ok(response)
     }
 
     pub async fn grant(&self, ttl: Duration) -> Result<LeaseResponse, EtcdError> {
@@ -232,6 +251,13 @@ impl Etcd {
 
     pub async fn try_status(&self, time: Duration) -> Result<StatusResponse, EtcdError> {
         self.attempt(STATUS, frame(&()), time).await
+    }
+
+    /// How many alarms are raised.
+    pub async fn try_alarms(&self, time: Duration) -> Result<usize, EtcdError> {
+        // The empty request is the one that lists them.
+        let Alarms { raised } = self.attempt("Maintenance/Alarm", frame(&()), time).await?;
+        Ok(raised.len())
     }
 
     /// The changes to a span from a revision on. A member that has been cut off says nothing, so

@@ -20,7 +20,6 @@ use crate::balancing;
 use crate::calls::{self, Cluster};
 use crate::connection::Connection;
 use crate::error::SetupError;
-use crate::etcd::Etcd;
 use crate::lock::locked;
 use crate::node::ownership::{OwnedGroups, OwnedStore};
 use crate::node::{Node, SharedSettings, directory, etcd_health, revocations};
@@ -111,8 +110,8 @@ impl Candidate {
             settings,
             shared,
             engine,
+            control: storage.etcd.sibling(),
             storage,
-            control: Etcd::new(&access, &handle),
             runtime: handle.clone(),
             owned,
             peers,

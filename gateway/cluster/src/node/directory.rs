@@ -92,6 +92,24 @@ impl Directory {
             .count()
     }
 
+    fn of(layout: &Layout, entries: &[KeyValue], revision: i64) -> Self {
+        let mut directory = Self {
+            revision,
+            ..Self::default()
+        };
+        for entry in entries {
+            directory.apply(layout, entry, false);
+        }
+        directory
+    }
+
+    /// The watch may have overtaken the read, and would not bring the same events again.
+    fn replace_with(&mut self, read: Self) {
+        if read.revision >= self.revision {
+            *self = read;
+        }
+    }
+
     /// Returns whether it was more than a commit. A value that cannot be read counts as absent.
     fn apply(&mut self, layout: &Layout, entry: &KeyValue, deleted: bool) -> bool {
         self.revision = self.revision.max(entry.mod_revision);
@@ -159,18 +177,8 @@ impl Node {
 pub async fn load(node: &Node) -> Result<i64, EtcdError> {
     let layout = &node.storage.layout;
     let (entries, revision) = node.control.list(layout.control()).await?;
-    let mut directory = Directory {
-        revision,
-        ..Directory::default()
-    };
-    entries
-        .iter()
-        .for_each(|entry| _ = directory.apply(layout, entry, false));
-    let mut held = locked(&node.directory);
-    // The watch may have overtaken this read, and would not bring the same events again.
-    if revision >= held.revision {
-        *held = directory;
-    }
+    let read = Directory::of(layout, &entries, revision);
+    locked(&node.directory).replace_with(read);
     node.changed.send_replace(());
     Ok(revision)
 }
@@ -202,6 +210,7 @@ async fn follow_until_break(node: &Node) -> Result<(), EtcdError> {
         let (mut directory, mut changed) = (locked(&node.directory), false);
         let was_live = directory.live.contains_key(&node.name);
         for event in &reply.events {
+            node.control.saw(event.kv.mod_revision);
             changed |= directory.apply(layout, &event.kv, event.deleted);
         }
         if was_live && !directory.live.contains_key(&node.name) {
@@ -210,5 +219,37 @@ async fn follow_until_break(node: &Node) -> Result<(), EtcdError> {
         if changed {
             node.changed.send_replace(());
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn slow_read_does_not_undo_what_the_watch_has_brought() {
+        let layout = Layout {
+            prefix: "/rekeyd/".into(),
+        };
+        let drained = |name: &str, mod_revision| KeyValue {
+            key: layout.key(Control::Drained(name.into())),
+            mod_revision,
+            ..KeyValue::default()
+        };
+        let read = |revision| Directory::of(&layout, &[drained("a", 4)], revision);
+        let mut held = read(5);
+        held.apply(&layout, &drained("b", 6), false);
+        held.apply(&layout, &drained("a", 7), true);
+
+        held.replace_with(read(5));
+        assert_eq!(
+            (held.revision, &held.drained),
+            (7, &["b".to_owned()].into())
+        );
+        held.replace_with(read(9));
+        assert_eq!(
+            (held.revision, &held.drained),
+            (9, &["a".to_owned()].into())
+        );
     }
 }

@@ -11,6 +11,7 @@ use rekey_store::StoreError;
 use crate::lock::locked;
 use crate::node::Node;
 use crate::node::ownership::Stage;
+use crate::storage::layout::Control;
 
 const PAUSE_AFTER_FAILURE: Duration = Duration::from_millis(200);
 
@@ -49,6 +50,13 @@ pub async fn follow(node: Arc<Node>) {
 
 /// The groups of this gateway that have applied every revocation so far.
 pub async fn apply(node: &Node) -> Result<Vec<u64>, EngineError> {
+    // Another gateway wrote the revocation, so a stale read would not show as one.
+    let counter = node.storage.layout.key(Control::Revocations);
+    node.storage
+        .etcd
+        .get_through_log(counter)
+        .await
+        .map_err(StoreError::from)?;
     learn(node).await?;
     let mut ownerships = node.owned.all();
     ownerships.retain(|ownership| ownership.stage() == Stage::Serving);

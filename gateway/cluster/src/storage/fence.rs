@@ -40,11 +40,12 @@ impl Fence {
     ) -> Result<(), Failed> {
         self.hold.write = rand::random();
         also.push(Compare::written_at(self.key.clone(), self.revision));
-        ops.push(Op::put_leased(
-            self.key.clone(),
-            encode(&self.hold),
-            self.lease,
-        ));
+        let (key, hold) = (self.key.clone(), encode(&self.hold));
+        // For a put that names a lease, etcd checks the user's right to every key on that lease.
+        ops.push(match self.revision {
+            1.. if self.lease != 0 => Op::put_keeping_lease(key, hold),
+            _ => Op::put_leased(key, hold, self.lease),
+        });
         let txn = frame(&Txn {
             compare: also,
             success: ops,
@@ -65,11 +66,12 @@ impl Fence {
                         .and_then(|response| response.range?.kvs.pop());
                     break self.judge(found, "the name is taken".to_owned());
                 }
-                Err(error) if error.fate == Fate::Refused => match etcd.get(self.key.clone()).await
-                {
-                    Ok(found) => break self.judge(found, error.cause),
-                    Err(_) => break Err(Failed::Unknown(error.cause)),
-                },
+                Err(error) if error.fate == Fate::Refused => {
+                    match etcd.get_through_log(self.key.clone()).await {
+                        Ok(found) => break self.judge(found, error.cause),
+                        Err(_) => break Err(Failed::Unknown(error.cause)),
+                    }
+                }
                 Err(error) => in_flight |= error.fate == Fate::Unknown,
             }
         };

@@ -7,6 +7,16 @@ use rekey_testbed::{Etcd, Gateway};
 
 use super::fleet::{assert_fails, rekeyd, turn};
 
+/// As `docs/cluster.md` sets them up.
+const USERS: [&str; 6] = [
+    "user add root:first",
+    "user grant-role root root",
+    "user add rekeyd:second",
+    "role add rekeyd",
+    "role grant-permission rekeyd --prefix readwrite /rekeyd/",
+    "user grant-role rekeyd rekeyd",
+];
+
 #[test]
 fn gateway_that_does_not_match_the_cluster_refuses_to_join() {
     let Some(_turn) = turn() else { return };
@@ -102,15 +112,7 @@ fn etcd_is_reached_over_tls_with_a_certificate_and_a_password() {
         .concat(),
     );
     let tls = flags(["cacert", "cert", "key"]);
-    for line in [
-        "user add root:first",
-        "user grant-role root root",
-        "user add rekeyd:second",
-        "role add rekeyd",
-        "role grant-permission rekeyd --prefix readwrite /rekeyd/",
-        "user grant-role rekeyd rekeyd",
-        "auth enable",
-    ] {
+    for line in USERS.into_iter().chain(["auth enable"]) {
         etcd.ctl(
             &tls.iter()
                 .map(String::as_str)
@@ -146,6 +148,41 @@ fn etcd_is_reached_over_tls_with_a_certificate_and_a_password() {
     gateway.ctl("group create g");
     assert_eq!(gateway.json("member add g alice")["epoch"], 1);
     gateway.wait_for_metric("rekeyd_etcd_has_leader", 1.0);
+    gateway.wait_for_metric("rekeyd_etcd_size_bytes", 1.0);
+    gateway.wait_for_metric("rekeyd_etcd_quota_bytes", f64::from(2u32 << 30));
+}
+
+#[test]
+fn etcds_authentication_is_switched_on_and_off_under_a_running_gateway() {
+    let Some(_turn) = turn() else { return };
+    let etcd = Etcd::with_flags(&["--bcrypt-cost=4".to_owned()]);
+    let ctl = |line: &str| etcd.ctl(&line.split(' ').collect::<Vec<_>>());
+    let gateway = Gateway::init()
+        .in_cluster("a", &etcd.endpoints())
+        .with("cluster.etcd_user", "'rekeyd'")
+        .with("cluster.etcd_password_file", "'etcd.password'");
+    fs::write(gateway.folder().join("etcd.password"), "second").unwrap();
+    let gateway = gateway.started();
+    gateway.ctl("group create g");
+    USERS.into_iter().for_each(|line| drop(ctl(line)));
+    for (line, epoch) in [
+        "auth enable",
+        "--user=root:first auth disable",
+        "auth enable",
+    ]
+    .into_iter()
+    .zip(1..)
+    {
+        ctl(line);
+        assert_eq!(
+            gateway.json(&format!("member add g m{epoch}"))["epoch"],
+            epoch
+        );
+        // It needs the watch too.
+        gateway.ctl(&format!("group create g{epoch}"));
+        gateway.wait_for_metric("rekeyd_cluster_groups", f64::from(epoch + 1));
+    }
+    assert_eq!(gateway.metric("rekeyd_cluster_leases_lost_total"), 0.0);
 }
 
 #[test]

@@ -178,6 +178,40 @@ fn writes_beyond_etcds_limits_survive_a_move_and_leave_nothing_behind() {
 }
 
 #[test]
+fn call_does_not_reach_another_group_that_etcd_lists_under_its_name() {
+    let Some(_turn) = turn() else { return };
+    let etcd = Etcd::on_loopback(1);
+    let fleet = Fleet::start(2, &etcd.endpoints(), &[]);
+    fleet.gateways[0].ctl("group create secret");
+    let caller = 1 - fleet.owner();
+    let (gateway, client) = (&fleet.gateways[caller], fleet.clients[caller].clone());
+    gateway.ctl("group create public");
+    let key = |name: &str| format!("/rekeyd/control/groups/{name}");
+    let [public, secret] =
+        ["public", "secret"].map(|name| etcd.ctl(&["get", "--print-value-only", &key(name)]));
+    gateway.wait_for_metric("rekeyd_cluster_groups", 2.0);
+
+    etcd.ctl(&["put", &key("public"), &secret]);
+    wait_until("the gateway to see one ID", || {
+        gateway.metric("rekeyd_cluster_groups") == 1.0
+    });
+    let forwarded = || gateway.metric("rekeyd_cluster_forwarded_total");
+    let before = forwarded();
+    let call = fleet
+        .runtime
+        .spawn(async move { client.change(&group("public"), NOBODY, &["mallory"]).await });
+    wait_until("the owner to turn the call away", || {
+        call.is_finished() || forwarded() >= before + 2.0
+    });
+
+    etcd.ctl(&["put", &key("public"), &public]);
+    etcd.ctl(&["put", &key("secret"), &secret]);
+    fleet.runtime.block_on(call).unwrap().unwrap();
+    assert_eq!(gateway.ctl("member list secret"), "");
+    assert_eq!(gateway.ctl("member list public"), "mallory\n");
+}
+
+#[test]
 fn single_gateway_says_that_it_is_in_no_cluster() {
     assert_fails(
         Gateway::start().try_ctl(&["cluster", "status"]),

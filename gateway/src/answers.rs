@@ -8,6 +8,7 @@ use rekey_admin::{ClusterStatus, EtcdMember, Gateway, Group, Outcome, Sent, Stat
 use rekey_cluster::Report;
 use rekey_engine::{self as engine, GroupInfo, Totals};
 
+use crate::group_settings;
 use crate::pki::Pki;
 
 /// A struct literal for a type that is not exhaustive.
@@ -54,6 +55,11 @@ pub fn group(info: GroupInfo) -> Group {
         key_age_ms: info.key_age.as_millis() as u64,
         queued: info.queued,
         sent: sent(info.sent),
+        settings: group_settings::show(info.settings),
+        own_settings: group_settings::show(info.own_settings),
+        head_address: info.head_address,
+        lane_addresses: info.lane_addresses,
+        sources: info.sources,
     })
 }
 
@@ -111,5 +117,7 @@ fn sent(totals: Totals) -> Sent {
         wraps: totals.wraps,
         packets: totals.packets,
         bytes: totals.bytes,
+        member_bytes: totals.member_bytes,
+        epochs_over_budget: totals.epochs_over_budget,
     })
 }

@@ -16,6 +16,7 @@ mod daemon;
 mod enrolment;
 mod failure;
 mod files;
+mod group_settings;
 mod handshake;
 mod init;
 mod operations;

@@ -7,16 +7,16 @@ use std::io::Write;
 use std::sync::{Arc, PoisonError, RwLock};
 use std::time::{Duration, Instant, SystemTime};
 
-use rekey_admin::{Group, Role, Status};
+use rekey_admin::{Group, Role, SettingsChange, Status};
 use rekey_cluster::{Cluster, ClusterError};
-use rekey_engine::{Applied, Changes, Engine, EngineError, Identity, Names};
+use rekey_engine::{Applied, Changes, Engine, EngineError, GroupSettings, Identity, Names};
 use rekey_keytree::Scheme;
 use rekey_store::Reader;
 use rekey_store::backup::BackupError;
 use rekey_wire::{GroupName, MemberName, Refusal, enrol};
 
-use crate::answers;
 use crate::pki::{Holder, IssueError, IssuedFile, Pki, Purpose, Scope, Terms, unix_ms};
+use crate::{answers, group_settings};
 
 /// How long issuing waits for the clock to pass a revocation.
 const CLOCK_PATIENCE: Duration = Duration::from_secs(2);
@@ -141,10 +141,34 @@ impl Operations {
             .collect())
     }
 
-    pub async fn create_group(&self, name: GroupName, scheme: Scheme, open: bool) -> Result<Group> {
+    /// Comes before any write of a value that the first release would overlook.
+    pub async fn require_current_format(&self) -> Result<()> {
+        match &self.storage {
+            Storage::Embedded(_) => Ok(()),
+            Storage::Cluster(cluster) => Ok(cluster.require_current_format().await?),
+        }
+    }
+
+    pub async fn create_group(
+        &self,
+        name: GroupName,
+        scheme: Scheme,
+        open: bool,
+        settings: &SettingsChange,
+    ) -> Result<Group> {
+        let settings = GroupSettings::default().changed(group_settings::read(settings));
+        if settings != GroupSettings::default() {
+            self.require_current_format().await?;
+        }
         Ok(answers::group(call!(
-            self.create_group(name, scheme, open)
+            self.create_group_with(name, scheme, open, settings)
         )?))
+    }
+
+    pub async fn set_group(&self, name: GroupName, change: &SettingsChange) -> Result<Group> {
+        self.require_current_format().await?;
+        let change = group_settings::read(change);
+        Ok(answers::group(call!(self.set_group(name, change))?))
     }
 
     pub async fn group(&self, name: GroupName) -> Result<Group> {

@@ -21,7 +21,7 @@ use crate::messages::{
     Revoke, Status, WhichGateway,
 };
 use crate::messages::{ClusterStatus, Role};
-use crate::socket;
+use crate::{SettingsChange, socket};
 
 /// How long the gateway has to begin its answer, waiting its turn included.
 const ANSWER_WITHIN: Duration = Duration::from_secs(600);
@@ -66,10 +66,23 @@ impl Client {
         scheme: Scheme,
         open: bool,
     ) -> Result<Group> {
+        self.create_group_with(name, scheme, open, &SettingsChange::default())
+            .await
+    }
+
+    /// Creates a group that has settings of its own from the start.
+    pub async fn create_group_with(
+        &self,
+        name: &GroupName,
+        scheme: Scheme,
+        open: bool,
+        settings: &SettingsChange,
+    ) -> Result<Group> {
         let request = CreateGroup {
             name: name.to_string(),
             scheme: Some(scheme.to_string()),
             open,
+            settings: settings.clone(),
         };
         self.call(Method::POST, "groups", encode(request)?).await
     }
@@ -77,6 +90,12 @@ impl Client {
     pub async fn group(&self, name: &GroupName) -> Result<Group> {
         self.call(Method::GET, &format!("groups/{name}"), Vec::new())
             .await
+    }
+
+    /// Changes a group's own settings, and returns once they are stored.
+    pub async fn set_group(&self, name: &GroupName, change: &SettingsChange) -> Result<Group> {
+        let path = format!("groups/{name}/settings");
+        self.call(Method::PATCH, &path, encode(change)?).await
     }
 
     pub async fn rotate(&self, name: &GroupName) -> Result<Group> {

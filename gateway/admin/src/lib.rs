@@ -10,6 +10,7 @@ mod connection;
 mod error;
 mod limits;
 pub mod messages;
+mod settings;
 pub mod socket;
 
 pub use client::Client;
@@ -18,3 +19,4 @@ pub use limits::{IDLE, MAX_BULK_BYTES, MAX_LIFETIME, MAX_NAMES, MAX_SMALL_BYTES,
 pub use messages::{
     Changed, ClusterStatus, EtcdMember, Gateway, Group, Issued, Outcome, Role, Sent, Status,
 };
+pub use settings::{GroupSettings, SettingsChange};

@@ -1,7 +1,11 @@
 //! The JSON bodies of the admin API. Requests refuse unknown fields; answers may gain some.
 
+use std::net::{IpAddr, SocketAddr};
+
 use rekey_wire::Credential;
 use serde::{Deserialize, Serialize};
+
+use crate::{GroupSettings, SettingsChange};
 
 /// The gateway as a whole.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -40,6 +44,12 @@ pub struct Sent {
     pub packets: u64,
     /// UDP payload.
     pub bytes: u64,
+    /// What a member on each epoch's busiest lane received of it, with IP and UDP headers.
+    #[serde(default)]
+    pub member_bytes: u64,
+    /// Epochs that even the longest wait could not keep within the members' budget.
+    #[serde(default)]
+    pub epochs_over_budget: u64,
 }
 
 /// A group as of its latest epoch.
@@ -59,6 +69,20 @@ pub struct Group {
     pub key_age_ms: u64,
     pub queued: usize,
     pub sent: Sent,
+    /// Those in force: its own, and the gateway's for the rest.
+    #[serde(default)]
+    pub settings: GroupSettings,
+    #[serde(default)]
+    pub own_settings: GroupSettings,
+    /// The multicast address that all of its members listen to.
+    #[serde(default)]
+    pub head_address: Option<SocketAddr>,
+    /// Each member listens to one of these too.
+    #[serde(default)]
+    pub lane_addresses: Vec<SocketAddr>,
+    /// The gateways' addresses, if members join by source.
+    #[serde(default)]
+    pub sources: Vec<IpAddr>,
 }
 
 /// What a call did to each name, in the order given.
@@ -100,6 +124,8 @@ pub struct CreateGroup {
     pub scheme: Option<String>,
     #[serde(default)]
     pub open: bool,
+    #[serde(default, skip_serializing_if = "SettingsChange::is_empty")]
+    pub settings: SettingsChange,
 }
 
 /// Evictions come first, so a name in both lists ends up a member with a new individual key.

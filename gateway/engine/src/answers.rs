@@ -1,11 +1,15 @@
 //! What the engine's calls return.
 
+use std::net::{IpAddr, SocketAddr};
 use std::time::Duration;
 
 use rekey_crypto::Fingerprint;
 use rekey_keytree::{Epoch, Scheme, SchemeError};
 use rekey_store::StoreError;
 use rekey_wire::{GroupId, GroupName, Refusal};
+
+use crate::settings::BadSetting;
+use crate::state::GroupSettings;
 
 /// Why a call did nothing. After [`Self::Store`] alone it may still turn out to have taken
 /// effect, if the gateway dies before it can write again; repeating a call is always safe.
@@ -22,12 +26,20 @@ pub enum EngineError {
     TooManyNames(usize),
     #[error(transparent)]
     Scheme(#[from] SchemeError),
+    #[error("{0}")]
+    BadSetting(String),
     #[error("too many changes are waiting; try again later")]
     Busy,
     #[error(transparent)]
     Store(#[from] StoreError),
     #[error("the gateway is stopping")]
     Stopped,
+}
+
+impl From<BadSetting> for EngineError {
+    fn from(bad: BadSetting) -> Self {
+        Self::BadSetting(bad.to_string())
+    }
 }
 
 impl From<&EngineError> for Refusal {
@@ -79,6 +91,15 @@ pub struct GroupInfo {
     pub queued: usize,
     /// Since this gateway began to serve the group.
     pub sent: Totals,
+    pub own_settings: GroupSettings,
+    /// Its own settings, and the gateway's for the rest. A gateway of the first release tells the
+    /// others of its cluster neither these nor the addresses.
+    pub settings: GroupSettings,
+    pub head_address: Option<SocketAddr>,
+    /// The lanes that its tree has slots on.
+    pub lane_addresses: Vec<SocketAddr>,
+    /// What members name as they join, if the addresses are source-specific.
+    pub sources: Vec<IpAddr>,
 }
 
 /// Work whose packets have been handed to the kernel.
@@ -92,6 +113,10 @@ pub struct Totals {
     pub packets: u64,
     /// UDP payload.
     pub bytes: u64,
+    /// What a member on each epoch's busiest lane received of it, with IP and UDP headers.
+    pub member_bytes: u64,
+    /// Epochs that even the longest wait could not keep within the members' budget.
+    pub epochs_over_budget: u64,
 }
 
 impl std::ops::AddAssign for Totals {
@@ -101,6 +126,8 @@ impl std::ops::AddAssign for Totals {
         self.wraps += more.wraps;
         self.packets += more.packets;
         self.bytes += more.bytes;
+        self.member_bytes += more.member_bytes;
+        self.epochs_over_budget += more.epochs_over_budget;
     }
 }
 

@@ -1,5 +1,7 @@
 //! What goes into the coordinator, and what comes out.
 
+use std::net::IpAddr;
+
 use rekey_keytree::{Scheme, Slot};
 use rekey_store::{StoreError, Write};
 use rekey_wire::{GroupId, GroupName, MemberName, Standing};
@@ -8,7 +10,7 @@ use crate::clock::Time;
 use crate::job::{Done, Job};
 use crate::pending::Answer;
 use crate::request::Request;
-use crate::state::{Opened, Revocation};
+use crate::state::{GroupSettings, Opened, Revocation, SettingsChange};
 use crate::transmission::{Receipt, Transmission};
 use crate::{GroupInfo, Identity, Pace, Status};
 
@@ -19,6 +21,7 @@ pub(crate) enum Call {
         id: GroupId,
         scheme: Scheme,
         open: bool,
+        settings: Box<GroupSettings>,
         answer: Answer<GroupInfo>,
     },
     Adopt(Result<Box<Opened>, StoreError>, Answer<GroupInfo>),
@@ -32,6 +35,7 @@ pub(crate) enum Call {
         lost: bool,
         answer: Answer<()>,
     },
+    Set(GroupName, Box<SettingsChange>, Answer<GroupInfo>),
     Show(GroupName, Answer<GroupInfo>),
     List(Answer<Vec<GroupInfo>>),
     Status(Answer<Status>),
@@ -45,6 +49,7 @@ pub(crate) enum Call {
     IsRevoked(Identity, Answer<bool>),
     Learn(Vec<Revocation>, Answer<()>),
     ServeUntil(Time, Answer<()>),
+    SetSources(Vec<IpAddr>, Answer<()>),
     SetPace(Pace, Option<u64>, Answer<()>),
 }
 
@@ -68,6 +73,7 @@ pub(crate) enum Output {
 pub(crate) enum Ticket {
     Epochs(GroupId),
     Piece(GroupId),
+    Settings(GroupId),
     Deletion(GroupId),
     Revocation,
 }

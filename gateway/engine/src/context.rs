@@ -1,5 +1,6 @@
 //! What the coordinator lends to a group while that group decides something.
 
+use std::net::IpAddr;
 use std::sync::Arc;
 
 use rekey_crypto::Secret;
@@ -15,6 +16,8 @@ use crate::state::Revocations;
 pub(crate) struct Context {
     pub now: Time,
     pub pace: Pace,
+    /// The addresses that multicast may come from, if members need them and all are known.
+    pub sources: Vec<IpAddr>,
     pub resources: Arc<SharedResources>,
     pub revocations: Arc<Revocations>,
     pub entropy: Box<dyn FnMut() -> Secret + Send>,

@@ -18,7 +18,7 @@ use crate::pending::Answer;
 use crate::request::Request;
 use crate::revoking::{Gather, Revoking};
 use crate::roster::{Listing, Roster};
-use crate::state::{EpochSummary, GroupDefinition, Opened, Revocation};
+use crate::state::{EpochSummary, GroupDefinition, GroupSettings, Opened, Revocation};
 use crate::transmission::Receipt;
 use crate::{Changes, EngineError, GroupInfo, Pace, Status};
 
@@ -49,6 +49,7 @@ impl Coordinator {
         let context = Context {
             now: Time::ZERO,
             pace,
+            sources: Vec::new(),
             resources,
             revocations: Arc::default(),
             entropy,
@@ -107,8 +108,9 @@ impl Coordinator {
                 id,
                 scheme,
                 open,
+                settings,
                 answer,
-            } => self.create(name, id, scheme, open, answer),
+            } => self.create(name, id, scheme, open, *settings, answer),
             Call::Adopt(Ok(opened), answer) => self.insert(*opened, answer, Group::adopt),
             Call::Adopt(Err(error), answer) => answer.give(Err(error.into())),
             Call::Close {
@@ -128,16 +130,21 @@ impl Coordinator {
                 });
             }
             Call::Vacate { answer, .. } => answer.give(Ok(())),
-            Call::Show(name, answer) => {
-                answer.give(self.served(name).map(|id| self.groups[&id].info(now)))
-            }
+            Call::Set(name, change, answer) => match self.served(name) {
+                Ok(id) => self.with_group(id, |group, _| group.change_settings(*change, answer)),
+                Err(error) => answer.give(Err(error)),
+            },
+            Call::Show(name, answer) => answer.give(
+                self.served(name)
+                    .map(|id| self.groups[&id].info(&self.context)),
+            ),
             Call::List(answer) => {
                 let served = self
                     .ids
                     .values()
                     .map(|id| &self.groups[id])
                     .filter(|group| group.is_served());
-                answer.give(Ok(served.map(|group| group.info(now)).collect()));
+                answer.give(Ok(served.map(|group| group.info(&self.context)).collect()));
             }
             Call::Status(answer) => answer.give(Ok(self.status())),
             Call::Group(name, request) => match self.served(name) {
@@ -163,6 +170,15 @@ impl Coordinator {
                 let had_ended = self.context.may_serve().is_err();
                 self.context.serve_until = Some(until);
                 if had_ended {
+                    self.with_each_group(|_, _| {});
+                }
+                answer.give(Ok(()));
+            }
+            Call::SetSources(sources, answer) => {
+                if self.context.resources.addresses.needs_sources()
+                    && sources != self.context.sources
+                {
+                    self.context.sources = sources;
                     self.with_each_group(|_, _| {});
                 }
                 answer.give(Ok(()));
@@ -201,6 +217,9 @@ impl Coordinator {
             }),
             Ticket::Piece(id) => self.with_group(id, |group, context| {
                 group.on_piece_committed(result, context)
+            }),
+            Ticket::Settings(id) => self.with_group(id, |group, context| {
+                group.on_settings_committed(result, context)
             }),
             Ticket::Deletion(id) => {
                 self.with_group(id, |group, context| group.on_deleted(result, context))
@@ -242,11 +261,13 @@ impl Coordinator {
         id: GroupId,
         scheme: Scheme,
         open: bool,
+        settings: GroupSettings,
         answer: Answer<GroupInfo>,
     ) {
         let allowed = scheme
             .served()
             .map_err(EngineError::from)
+            .and(self.context.pace.check_group(&settings).map_err(Into::into))
             .and(self.context.may_serve().map_err(Into::into));
         if let Err(error) = allowed {
             return answer.give(Err(error));
@@ -266,6 +287,7 @@ impl Coordinator {
                 generation,
                 unit_height: self.geometry.unit_height(),
             },
+            settings,
             roster: Roster::new(scheme, open, listing),
             tree: Tree::new(scheme, self.geometry),
             geometry: self.geometry,

@@ -1,5 +1,6 @@
 //! The calls that the rest of the gateway makes of the engine.
 
+use std::net::IpAddr;
 use std::time::Instant;
 
 use crossbeam::channel::{Sender, TrySendError};
@@ -12,7 +13,7 @@ use crate::call::Call;
 use crate::clock::{Clock, wall_time};
 use crate::pending::Answer;
 use crate::request::Request;
-use crate::state::{Replay, Replica, Revocation, all_groups};
+use crate::state::{GroupSettings, Replay, Replica, Revocation, SettingsChange, all_groups};
 use crate::{Applied, Changes, EngineError, GroupInfo, Names, Pace, Pending, Status};
 
 /// A handle on a running engine. Calls return at once; a group's changes take effect in order.
@@ -25,7 +26,17 @@ pub struct Engine {
 
 impl Engine {
     pub fn create_group(&self, name: GroupName, scheme: Scheme, open: bool) -> Pending<GroupInfo> {
-        self.create_group_as(GroupId::random(), name, scheme, open)
+        self.create_group_with(name, scheme, open, GroupSettings::default())
+    }
+
+    pub fn create_group_with(
+        &self,
+        name: GroupName,
+        scheme: Scheme,
+        open: bool,
+        settings: GroupSettings,
+    ) -> Pending<GroupInfo> {
+        self.create_group_as(GroupId::random(), name, scheme, open, settings)
     }
 
     pub fn create_group_as(
@@ -34,12 +45,14 @@ impl Engine {
         name: GroupName,
         scheme: Scheme,
         open: bool,
+        settings: GroupSettings,
     ) -> Pending<GroupInfo> {
         self.call(|answer| Call::Create {
             name,
             id,
             scheme,
             open,
+            settings: Box::new(settings),
             answer,
         })
     }
@@ -51,6 +64,11 @@ impl Engine {
             delete: true,
             answer,
         })
+    }
+
+    /// Changes a group's own settings, and answers once they are stored.
+    pub fn set_group(&self, name: GroupName, change: SettingsChange) -> Pending<GroupInfo> {
+        self.call(|answer| Call::Set(name, Box::new(change), answer))
     }
 
     pub fn show(&self, name: GroupName) -> Pending<GroupInfo> {
@@ -168,6 +186,12 @@ impl Engine {
     /// Changes the pace, which must have passed its check, and the cap on the send rate.
     pub fn set_pace(&self, pace: Pace, rate_bits_per_second: Option<u64>) -> Pending<()> {
         self.call(|answer| Call::SetPace(pace, rate_bits_per_second, answer))
+    }
+
+    /// Gives the address of every gateway that may send a group's multicast, or none if one is not
+    /// known. Members hear of them only where the addresses are source-specific.
+    pub fn set_sources(&self, sources: Vec<IpAddr>) -> Pending<()> {
+        self.call(|answer| Call::SetSources(sources, answer))
     }
 
     fn call<T: Send + 'static>(&self, call: impl FnOnce(Answer<T>) -> Call) -> Pending<T> {

@@ -10,6 +10,7 @@
 
 #![forbid(unsafe_code)]
 
+mod addresses;
 mod answers;
 mod call;
 mod changes;
@@ -35,11 +36,14 @@ mod tests;
 mod threads;
 mod transmission;
 
+pub use addresses::{Addresses, why_unusable};
 pub use answers::{Applied, EngineError, GroupInfo, Outcome, Status, Totals};
 pub use changes::{Changes, Names};
 pub use handle::Engine;
 pub use identity::Identity;
 pub use pending::Pending;
-pub use settings::{Addresses, BadSetting, Pace, Settings};
-pub use state::{Replay, Replica, Revocation, logged_epoch, reissue, restore};
+pub use settings::{BadSetting, Pace, Settings};
+pub use state::{
+    GroupSettings, Replay, Replica, Revocation, SettingsChange, logged_epoch, reissue, restore,
+};
 pub use threads::{Running, StartError, start};

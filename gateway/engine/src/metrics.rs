@@ -39,6 +39,7 @@ pub(crate) struct Metrics {
     wraps: IntCounter,
     packets: IntCounter,
     bytes: IntCounter,
+    epochs_over_budget: IntCounter,
     pub send_errors: IntCounter,
     pub store_errors: IntCounter,
     pub store_written: IntCounter,
@@ -102,6 +103,10 @@ impl Metrics {
             joins: changes.with_label_values(&["join"]),
             leaves: changes.with_label_values(&["leave"]),
             epochs: counter("rekeyd_epochs_total", "Epochs sent.")?,
+            epochs_over_budget: counter(
+                "rekeyd_epochs_over_budget_total",
+                "Epochs that even the longest wait could not keep within the members' budget.",
+            )?,
             wraps: counter("rekeyd_wraps_total", "Wraps sent.")?,
             packets: counter(
                 "rekeyd_sent_packets_total",
@@ -156,6 +161,7 @@ impl Metrics {
 
     pub fn sent(&self, totals: Totals) {
         self.epochs.inc_by(totals.epochs);
+        self.epochs_over_budget.inc_by(totals.epochs_over_budget);
         self.wraps.inc_by(totals.wraps);
         self.packets.inc_by(totals.packets);
         self.bytes.inc_by(totals.bytes);

@@ -1,12 +1,15 @@
-//! What an engine is started with, and the multicast addresses that follow from it.
+//! What an engine is started with, and the checks on it.
 
-use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
+use std::net::IpAddr;
 use std::time::Duration;
 
 use rekey_crypto::Kernel;
 use rekey_keytree::Geometry;
 use rekey_transport::{Family, SendSettings};
-use rekey_wire::{GroupId, Layout, Timing};
+use rekey_wire::{Layout, Striping, Timing};
+
+use crate::addresses::{Addresses, why_unusable_for_data};
+use crate::state::GroupSettings;
 
 /// Everything that an engine needs to know. The default stays on loopback.
 #[derive(Clone, Debug)]
@@ -19,6 +22,8 @@ pub struct Settings {
     pub kernel: Kernel,
     pub send: SendSettings,
     pub addresses: Addresses,
+    /// How many consecutive slots share a lane: a power of two from 2^11 to 2^15.
+    pub lane_slots: u32,
     /// Parity packets as a share of data packets, 0 to 1.
     pub parity: f64,
     /// The height of the subtrees that workers own. Only tests have a reason to lower it.
@@ -34,19 +39,12 @@ pub struct Pace {
     pub interval: Duration,
     /// An epoch closes at this many changes. One call is never split, so it may hold more.
     pub batch: usize,
+    /// What the member on a group's busiest lane should receive at most, with IP headers.
+    pub member_bits_per_second: Option<u64>,
+    /// The most that a group's next epoch is put off to stay within that.
+    pub longest_wait: Duration,
     /// What members are told as they enrol.
     pub timing: Timing,
-}
-
-/// A block of multicast addresses, cut into sets. A group uses one set: an address for its head,
-/// one for members' own data, and one for each lane. Groups may share a set.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Addresses {
-    /// The first address, and the port of rekey packets. Members' data uses the next port.
-    pub first: SocketAddr,
-    /// A power of two up to 128.
-    pub lanes: u16,
-    pub sets: u16,
 }
 
 /// A setting that cannot be used. `name` is its field.
@@ -68,6 +66,7 @@ impl Default for Settings {
                 ..SendSettings::default()
             },
             addresses: Addresses::default(),
+            lane_slots: 1 << Geometry::UNIT_HEIGHT,
             parity: 0.2,
             unit_height: Geometry::UNIT_HEIGHT,
             pace: Pace::default(),
@@ -86,17 +85,9 @@ impl Default for Pace {
         Self {
             interval: Duration::from_millis(10),
             batch: 65_536,
+            member_bits_per_second: None,
+            longest_wait: Duration::from_millis(250),
             timing,
-        }
-    }
-}
-
-impl Default for Addresses {
-    fn default() -> Self {
-        Self {
-            first: (Ipv4Addr::new(239, 192, 0, 0), 7701).into(),
-            lanes: 16,
-            sets: 256,
         }
     }
 }
@@ -109,7 +100,12 @@ impl Settings {
             "shards",
             "must be from 1 to 256",
         )?;
-        self.addresses.check()?;
+        check_addresses(&self.addresses)?;
+        require(
+            self.lane_slots.is_power_of_two() && (1 << 11..=1 << 15).contains(&self.lane_slots),
+            "lane_slots",
+            "must be a power of two from 2048 to 32768",
+        )?;
         let same_family = Family::of(self.addresses.first.ip()) == self.send.family;
         require(
             same_family,
@@ -121,9 +117,14 @@ impl Settings {
         self.layout().map(drop)
     }
 
+    /// How many runs a unit is cut into.
+    pub(crate) fn runs(&self) -> u16 {
+        ((1 << Geometry::UNIT_HEIGHT) / self.lane_slots.max(1)) as u16
+    }
+
     pub(crate) fn geometry(&self) -> Result<Geometry, BadSetting> {
-        // Few lanes must not mean few jobs.
-        Geometry::new(self.unit_height, self.addresses.lanes.max(16))
+        let stripes = Striping::tree_stripes(self.runs(), self.addresses.lanes);
+        Geometry::new(self.unit_height, stripes)
             .ok_or_else(|| bad("unit_height", "must be from 1 to 15"))
     }
 
@@ -139,6 +140,46 @@ impl Settings {
 }
 
 impl Pace {
+    /// Checks a group's own settings, beside those that it would take from this pace.
+    pub fn check_group(&self, own: &GroupSettings) -> Result<(), BadSetting> {
+        if let Some(address) = own.data_address {
+            check_data_address(address.ip())?;
+            require(
+                address.port() != 0,
+                "data_address",
+                "must have a port other than 0",
+            )?;
+        }
+        let mut pace = self.with(own);
+        pace.interval = pace.interval.min(pace.timing.lifetime / 8);
+        pace.check()
+    }
+
+    pub(crate) fn with(mut self, own: &GroupSettings) -> Self {
+        let timing = &mut self.timing;
+        timing.activation = own.activation.unwrap_or(timing.activation);
+        timing.grace = own.grace.unwrap_or(timing.grace);
+        timing.lifetime = own.lifetime.unwrap_or(timing.lifetime);
+        timing.heartbeat = own.heartbeat.unwrap_or(timing.heartbeat);
+        self.longest_wait = own.longest_wait.unwrap_or(self.longest_wait);
+        if let Some(bits) = own.member_bits_per_second {
+            self.member_bits_per_second = (bits > 0).then_some(bits);
+        }
+        self
+    }
+
+    /// The gateway's config may change after a group's settings were checked against it. The
+    /// lifetime then stands, and the other times give way.
+    pub(crate) fn fitted(mut self) -> Self {
+        let timing = &mut self.timing;
+        timing.heartbeat = timing.heartbeat.min(timing.lifetime / 4);
+        timing.activation = timing.activation.min(timing.lifetime / 8);
+        timing.grace = timing.grace.clamp(timing.activation, timing.lifetime);
+        self.interval = self.interval.min(timing.lifetime / 8);
+        self.longest_wait = self.longest_wait.min(timing.lifetime / 8);
+        self
+    }
+
     pub fn check(&self) -> Result<(), BadSetting> {
         let Timing {
             activation,
@@ -156,6 +197,17 @@ impl Pace {
             self.interval <= seconds(60),
             "interval",
             "must be at most 60 s",
+        )?;
+        require(
+            self.longest_wait <= seconds(60),
+            "longest_wait",
+            "must be at most 60 s",
+        )?;
+        require(
+            self.member_bits_per_second
+                .is_none_or(|bits| (10_000..=10_000_000_000_000).contains(&bits)),
+            "member_mbit_per_second",
+            "must be from 0.01 to 10000000, or 0 for no budget",
         )?;
         require(
             (seconds(1)..=seconds(366 * 86_400)).contains(&lifetime),
@@ -185,57 +237,37 @@ impl Pace {
     }
 }
 
-impl Addresses {
-    pub fn head(&self, group: GroupId) -> SocketAddr {
-        self.in_set(group, 0)
-    }
+fn check_addresses(addresses: &Addresses) -> Result<(), BadSetting> {
+    let Addresses {
+        first, lanes, sets, ..
+    } = *addresses;
+    require(
+        lanes.is_power_of_two() && lanes <= 128,
+        "lanes",
+        "must be a power of two up to 128",
+    )?;
+    require(sets > 0, "sets", "must be at least 1")?;
+    require(
+        (1..u16::MAX).contains(&first.port()),
+        "port",
+        "must be from 1 to 65534",
+    )?;
+    require(
+        addresses.block().iter().all(IpAddr::is_multicast),
+        "address",
+        format!(
+            "must be the first of {} multicast addresses",
+            addresses.count()
+        ),
+    )?;
+    let mut data = addresses.data_block().into_iter().flatten();
+    data.try_for_each(check_data_address)
+}
 
-    pub fn data(&self, group: GroupId) -> SocketAddr {
-        SocketAddr::new(
-            self.in_set(group, 1).ip(),
-            self.first.port().wrapping_add(1),
-        )
-    }
-
-    pub fn lane(&self, group: GroupId, stripe: u16) -> SocketAddr {
-        self.in_set(group, 2 + u32::from(stripe % self.lanes))
-    }
-
-    fn check(&self) -> Result<(), BadSetting> {
-        require(
-            self.lanes.is_power_of_two() && self.lanes <= 128,
-            "lanes",
-            "must be a power of two up to 128",
-        )?;
-        require(self.sets > 0, "sets", "must be at least 1")?;
-        require(
-            (1..u16::MAX).contains(&self.first.port()),
-            "port",
-            "must be from 1 to 65534",
-        )?;
-        let count = u32::from(self.sets) * self.set_size();
-        let inside = self.first.ip().is_multicast() && self.at(count - 1).is_multicast();
-        require(
-            inside,
-            "address",
-            format!("must be the first of {count} multicast addresses"),
-        )
-    }
-
-    fn set_size(&self) -> u32 {
-        u32::from(self.lanes) + 2
-    }
-
-    fn in_set(&self, group: GroupId, place: u32) -> SocketAddr {
-        let set = (group.0 % u64::from(self.sets)) as u32;
-        SocketAddr::new(self.at(set * self.set_size() + place), self.first.port())
-    }
-
-    fn at(&self, offset: u32) -> IpAddr {
-        match self.first.ip() {
-            IpAddr::V4(ip) => Ipv4Addr::from_bits(ip.to_bits().wrapping_add(offset)).into(),
-            IpAddr::V6(ip) => Ipv6Addr::from_bits(ip.to_bits().wrapping_add(offset.into())).into(),
-        }
+fn check_data_address(address: IpAddr) -> Result<(), BadSetting> {
+    match why_unusable_for_data(address) {
+        Some(cause) => Err(bad("data_address", format!("cannot be {address}: {cause}"))),
+        None => Ok(()),
     }
 }
 

@@ -5,7 +5,7 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 
 use rekey_keytree::Epoch;
-use rekey_transport::Burst;
+use rekey_transport::{Burst, Family};
 use rekey_wire::{GroupId, Layout, Stream};
 
 use crate::clock::Time;
@@ -34,7 +34,7 @@ impl Transmission {
         layout: Layout,
         head: &[u8],
         head_stream: Stream,
-        stripes: Vec<(u16, Stream)>,
+        stripes: Vec<Stream>,
     ) -> Self {
         let to = addresses.head(group);
         if head_stream.data_packets() == 0 && stripes.is_empty() {
@@ -46,13 +46,28 @@ impl Transmission {
         bursts.extend(blocks(to, layout, head_stream).chain(repeats.next()));
         let mut lanes: Vec<_> = stripes
             .into_iter()
-            .map(|(stripe, stream)| blocks(addresses.lane(group, stripe), layout, stream))
+            .map(|stream| blocks(addresses.lane(group, stream.id().0), layout, stream))
             .collect();
         while !lanes.is_empty() {
             lanes.retain_mut(|lane| lane.next().map(|burst| bursts.push_back(burst)).is_some());
         }
         bursts.extend(repeats);
         Self::of(group, bursts)
+    }
+
+    /// What goes to the head's address, which is the first, and to the busiest other one.
+    pub fn busiest_member_bytes(&self) -> u64 {
+        let mut by_address = foldhash::HashMap::<SocketAddr, u64>::default();
+        for burst in &self.bursts {
+            let (packets, bytes) = size([burst]);
+            let headers = Family::of(burst.to.ip()).header_bytes() as u64;
+            *by_address.entry(burst.to).or_default() += bytes + packets * headers;
+        }
+        let head = self
+            .bursts
+            .front()
+            .and_then(|head| by_address.remove(&head.to));
+        head.unwrap_or(0) + by_address.into_values().max().unwrap_or(0)
     }
 
     /// Drops what is left after `failed` could not be sent, and counts neither as sent.

@@ -52,13 +52,18 @@ impl From<OperationError> for ApiError {
                 ClusterError::NoSuchGateway { .. } => (StatusCode::NOT_FOUND, "no_such_gateway"),
                 ClusterError::LastGateway(_) => (StatusCode::CONFLICT, "last_gateway"),
                 ClusterError::Running(_) => (StatusCode::CONFLICT, "gateway_running"),
+                ClusterError::OlderGateway(_) | ClusterError::UnknownRelease(_) => {
+                    (StatusCode::CONFLICT, "upgrade_unfinished")
+                }
                 ClusterError::Store(_) => (StatusCode::SERVICE_UNAVAILABLE, "store_unavailable"),
             },
             OperationError::Engine(engine) => match engine {
                 EngineError::NoSuchGroup(_) => (StatusCode::NOT_FOUND, "no_such_group"),
                 EngineError::GroupExists(_) => (StatusCode::CONFLICT, "group_exists"),
                 EngineError::TooManyGroups(_) => (StatusCode::CONFLICT, "too_many_groups"),
-                EngineError::TooManyNames(_) | EngineError::Scheme(_) => {
+                EngineError::TooManyNames(_)
+                | EngineError::Scheme(_)
+                | EngineError::BadSetting(_) => {
                     return Self::bad_request(error);
                 }
                 EngineError::Busy => (StatusCode::SERVICE_UNAVAILABLE, "busy"),

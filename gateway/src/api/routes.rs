@@ -25,6 +25,7 @@ pub fn router(counted: &IntCounterVec) -> Router<Connection> {
         ("/v1/groups/{group}", path()
             .get(Routine("group_show"), ReadGroup, groups::show)
             .delete(Audited("group_delete"), WriteGroup, groups::delete)),
+        ("/v1/groups/{group}/settings", path().on(Method::PATCH, Audited("group_set"), WriteGroup, groups::set)),
         ("/v1/groups/{group}/rotate", path().post(Audited("group_rotate"), WriteGroup, groups::rotate)),
         ("/v1/groups/{group}/members", path().get(Audited("member_list"), ReadGroup, members::list)),
         ("/v1/groups/{group}/changes", path().post(Audited("member_change"), WriteGroup, members::change)),

@@ -1,6 +1,7 @@
 //! The programs `rekeyd` and `rekeyctl`. Not an interface for other crates.
 
 mod cluster;
+mod group_settings;
 mod list_file;
 mod output;
 mod rekeyctl;

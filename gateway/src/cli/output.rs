@@ -135,7 +135,8 @@ pub fn group(group: &Group, out: &mut dyn Write) -> io::Result<()> {
             ),
             ("sent", sent(&group.sent)),
         ],
-    )
+    )?;
+    super::group_settings::print(group, out)
 }
 
 pub fn groups(groups: &[Group], out: &mut dyn Write) -> io::Result<()> {

@@ -70,10 +70,19 @@ async fn group(command: &GroupCommand, client: &Client, output: Output) -> Resul
             group,
             scheme,
             open,
+            settings,
         } => output.show(
-            &client.create_group(group, *scheme, *open).await?,
+            &client
+                .create_group_with(group, *scheme, *open, &settings.change())
+                .await?,
             output::group,
         ),
+        GroupCommand::Set { group, settings } => match settings.change() {
+            change if change.is_empty() => {
+                Err(Failure::input("give a setting to change (see --help)"))
+            }
+            change => output.show(&client.set_group(group, &change).await?, output::group),
+        },
         GroupCommand::Show { group } => output.show(&client.group(group).await?, output::group),
         GroupCommand::Rotate { group } => output.show(&client.rotate(group).await?, output::group),
         GroupCommand::List => output.show(&client.groups().await?, |groups, out| {

@@ -10,6 +10,7 @@ use rekey_manpage::Artefact;
 use rekey_wire::{GroupName, MemberName};
 
 use super::DEFAULT_CONFIG;
+use super::group_settings::SettingsFlags;
 use super::list_file::ListOptions;
 
 /// Control a rekeyd gateway
@@ -43,7 +44,7 @@ pub struct Args {
 pub enum Command {
     /// Show the gateway's health and totals
     Status,
-    /// Create, show, rotate, delete and list groups
+    /// Create, set, show, rotate, delete and list groups
     #[command(subcommand)]
     Group(GroupCommand),
     /// Add, evict, import and list a group's members
@@ -76,8 +77,16 @@ pub enum GroupCommand {
         /// Let any member's credential join by itself
         #[arg(long)]
         open: bool,
+        #[command(flatten)]
+        settings: SettingsFlags,
     },
-    /// Show a group's epoch, size and key fingerprint
+    /// Change a group's key times, budget or data address
+    Set {
+        group: GroupName,
+        #[command(flatten)]
+        settings: SettingsFlags,
+    },
+    /// Show a group's epoch, size, key fingerprint, settings and addresses
     Show { group: GroupName },
     /// Replace the group key now
     Rotate { group: GroupName },

@@ -5,9 +5,12 @@ use std::net::SocketAddr;
 use rekey_crypto::Kernel;
 use rekey_engine::{Changes, Settings};
 use rekey_transport::{Error, Family, Interface};
+use toml::de::DeValue;
 
 use super::address;
-use super::reader::{Key, Origin, Reader, boolean, duration, number, spelled, string, whole};
+use super::reader::{
+    Key, Origin, Parsed, Reader, boolean, duration, number, spelled, string, whole,
+};
 use crate::failure::Failure;
 
 pub fn read(reader: &mut Reader<'_>) -> Settings {
@@ -24,6 +27,12 @@ pub fn read(reader: &mut Reader<'_>) -> Settings {
     );
     reader.set("multicast.lanes", &mut addresses.lanes, whole(1..=128));
     reader.set("multicast.sets", &mut addresses.sets, whole(1..=65_535));
+    addresses.first_data = reader.optional("multicast.data_address", spelled(address::ip));
+    reader.set(
+        "multicast.lane_slots",
+        &mut settings.lane_slots,
+        whole(2048..=32_768),
+    );
     reader.set("multicast.parity", &mut settings.parity, number(0.0..=1.0));
 
     let send = &mut settings.send;
@@ -31,6 +40,7 @@ pub fn read(reader: &mut Reader<'_>) -> Settings {
     send.source = reader.optional("multicast.source", spelled(address::ip));
     reader.set("multicast.interface", &mut send.interface, string);
     reader.set("multicast.ttl", &mut send.ttl, whole(1..=255));
+    reader.set("multicast.dscp", &mut send.dscp, whole(0..=63));
     reader.set("multicast.mtu", &mut send.mtu, whole(576..=65_535));
     reader.set(
         "multicast.transport",
@@ -40,10 +50,7 @@ pub fn read(reader: &mut Reader<'_>) -> Settings {
     reader.set(
         "multicast.max_mbit_per_second",
         &mut send.rate_bits_per_second,
-        |value| {
-            let mbit = number(0.0..=10_000_000.0)(value)?;
-            Ok((mbit > 0.0).then_some((mbit * 1e6).round() as u64))
-        },
+        bits_per_second,
     );
 
     reader.set("engine.shards", &mut settings.shards, whole(1..=256));
@@ -59,6 +66,16 @@ pub fn read(reader: &mut Reader<'_>) -> Settings {
         &mut settings.pace.batch,
         whole(1..=Changes::MAX as i64),
     );
+    reader.set(
+        "engine.member_mbit_per_second",
+        &mut settings.pace.member_bits_per_second,
+        bits_per_second,
+    );
+    reader.set(
+        "engine.longest_wait",
+        &mut settings.pace.longest_wait,
+        duration,
+    );
 
     let timing = &mut settings.pace.timing;
     reader.set("keys.activation", &mut timing.activation, duration);
@@ -72,7 +89,7 @@ pub fn read(reader: &mut Reader<'_>) -> Settings {
 pub fn check(settings: &Settings, origin: &Origin) -> Result<(), Failure> {
     settings.check().map_err(|bad| {
         let section = match bad.name {
-            "shards" | "interval" | "batch" => "engine",
+            "shards" | "interval" | "batch" | "member_mbit_per_second" | "longest_wait" => "engine",
             "activation" | "grace" | "lifetime" | "heartbeat" => "keys",
             _ => "multicast",
         };
@@ -86,6 +103,12 @@ pub fn check_interface(settings: &Settings, origin: &Origin) -> Result<Interface
         .send
         .check()
         .map_err(|error| origin.blame(key_of(&error), error))
+}
+
+/// From Mbit/s, where 0 is no limit.
+fn bits_per_second(value: &DeValue<'_>) -> Parsed<Option<u64>> {
+    let mbit = number(0.0..=10_000_000.0)(value)?;
+    Ok((mbit > 0.0).then_some((mbit * 1e6).round() as u64))
 }
 
 fn key_of(error: &Error) -> Key {

@@ -81,7 +81,12 @@ pub fn reloads(key: Key) -> bool {
         ("keys" | "catch_up", _) | (_, "advertise") => true,
         _ => matches!(
             key,
-            "engine.interval" | "engine.batch" | "multicast.max_mbit_per_second" | "log.level"
+            "engine.interval"
+                | "engine.batch"
+                | "engine.member_mbit_per_second"
+                | "engine.longest_wait"
+                | "multicast.max_mbit_per_second"
+                | "log.level"
         ),
     }
 }

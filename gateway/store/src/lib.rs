@@ -19,7 +19,9 @@ use rekey_wire::GroupId;
 use zeroize::Zeroizing;
 
 /// The version of all that is stored: the files, the encryption and the values.
-pub const FORMAT: u32 = 1;
+///
+/// Format 2 only adds values to format 1, so whatever has format 1 is read as it is.
+pub const FORMAT: u32 = 2;
 
 /// The scope of what belongs to no group.
 pub const GATEWAY: GroupId = GroupId(0);

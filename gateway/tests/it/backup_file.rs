@@ -164,7 +164,7 @@ fn bad_backup_is_refused_and_the_store_is_untouched() {
         refusal(&Site::new().backup),
         BackupError::WrongKey(_)
     ));
-    let newer = refusal(&with_checksum(b"rekeyd backup\0\0\0\x02"));
-    assert!(matches!(newer, BackupError::NewerFormat { format: 2, .. }));
+    let newer = refusal(&with_checksum(b"rekeyd backup\0\0\0\x03"));
+    assert!(matches!(newer, BackupError::NewerFormat { format: 3, .. }));
     assert!(files(&site.path("state")) == before);
 }

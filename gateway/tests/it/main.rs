@@ -11,6 +11,7 @@ mod daemon;
 mod enrolment;
 mod format_1;
 mod full_disk;
+mod group_settings;
 
 mod lists;
 mod monitoring;

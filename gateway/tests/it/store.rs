@@ -207,12 +207,12 @@ fn wrong_key_and_newer_format_are_told_from_damage() {
     ));
 
     let path = folder.path().join("store.head");
-    let mut head = b"rekeyd store\0\0\0\x02 and whatever format 2 holds".to_vec();
+    let mut head = b"rekeyd store\0\0\0\x03 and whatever format 3 holds".to_vec();
     head.extend(aws_lc_rs::digest::digest(&aws_lc_rs::digest::SHA256, &head).as_ref());
     fs::write(path, head).unwrap();
     assert!(matches!(
         refusal(folder.path(), &master),
-        OpenError::NewerFormat { format: 2, .. }
+        OpenError::NewerFormat { format: 3, .. }
     ));
 }
 

@@ -81,6 +81,11 @@ fn versions_work_together(gateways: &[Gateway], turn: usize, old: &Path) {
     let (group, name) = (format!("made-{turn}"), format!("mallory-{turn}"));
     upgraded.ctl(&format!("group create {group} --open"));
     let (bob, mallory) = (upgraded.credential("bob"), next.credential(&name));
+    let set = upgraded.try_ctl(&["group", "set", &group, "--grace", "7s"]);
+    let refusal = String::from_utf8_lossy(&set.stderr);
+    let is_last = turn + 1 == gateways.len();
+    assert_eq!(set.status.success(), is_last, "{refusal}");
+    assert_eq!(refusal.contains("upgrade it first"), !is_last, "{refusal}");
     let mut watcher = Watcher::start(old, &bob, &group);
     let mut revoked = Watcher::start(current(), &mallory, &group);
     upgraded.ctl(&format!("credential revoke {name}"));
@@ -88,6 +93,8 @@ fn versions_work_together(gateways: &[Gateway], turn: usize, old: &Path) {
 
     next.ctl(&format!("cluster drain {}", NAMES[turn]));
     watcher.assert_follows_multicast(upgraded);
+    let grace = &upgraded.json(&format!("group show {group}"))["own_settings"]["grace_ms"];
+    assert_eq!(*grace == 7000, is_last);
     assert_refused(old, &mallory, &group, 3, "revoked");
     upgraded.ctl("cluster resume");
     settle(gateways);

@@ -45,6 +45,7 @@ impl From<rekey_admin::Group> for Group {
                 wraps,
                 packets,
                 bytes,
+                ..Totals::default()
             }
             .into(),
         }

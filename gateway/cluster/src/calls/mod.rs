@@ -3,6 +3,7 @@
 //! A call whose answer was lost is made again too. That is safe because adding, evicting and
 //! rotating twice leave the same members as doing so once.
 
+mod format;
 mod listener;
 mod report;
 mod retry;
@@ -12,7 +13,9 @@ mod serving;
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
-use rekey_engine::{Applied, Changes, EngineError, GroupInfo, Identity, Names};
+use rekey_engine::{
+    Applied, Changes, EngineError, GroupInfo, GroupSettings, Identity, Names, SettingsChange,
+};
 use rekey_keytree::Scheme;
 use rekey_serve::Addresses;
 use rekey_store::StoreError;
@@ -36,12 +39,14 @@ use crate::storage::layout::{Control, decode};
 pub struct Cluster(pub(crate) Arc<Node>);
 
 impl Cluster {
-    /// The group goes to the gateway that has the fewest.
-    pub async fn create_group(
+    /// The group goes to the gateway that has the fewest. Settings need
+    /// [`Self::require_current_format`] first.
+    pub async fn create_group_with(
         &self,
         name: GroupName,
         scheme: Scheme,
         open: bool,
+        settings: GroupSettings,
     ) -> Result<GroupInfo, EngineError> {
         let (scheme, mut retry, mut tried) = (scheme.served()?, Retry::new(&self.0), Vec::new());
         retry.lease().await?;
@@ -72,6 +77,7 @@ impl Cluster {
                         name: name.clone(),
                         scheme,
                         open,
+                        settings,
                     },
                 )
                 .await
@@ -84,6 +90,15 @@ impl Cluster {
 
     pub async fn show(&self, name: GroupName) -> Result<GroupInfo, EngineError> {
         shown(self.act(&name, Action::Show).await?)
+    }
+
+    /// It needs [`Self::require_current_format`] first.
+    pub async fn set_group(
+        &self,
+        name: GroupName,
+        change: SettingsChange,
+    ) -> Result<GroupInfo, EngineError> {
+        shown(self.act(&name, Action::Set(Box::new(change))).await?)
     }
 
     pub async fn rotate(&self, name: GroupName) -> Result<GroupInfo, EngineError> {
@@ -324,7 +339,7 @@ impl Cluster {
 
 fn shown(answer: Answer) -> Result<GroupInfo, EngineError> {
     match answer {
-        Answer::Group(Shown(group)) => Ok(group),
+        Answer::Group(shown) => Ok(shown.0),
         _ => Err(mismatch()),
     }
 }

@@ -60,6 +60,12 @@ pub enum ClusterError {
     LastGateway(String),
     #[error("gateway \"{0}\" is running; stop it first")]
     Running(String),
+    #[error("this needs a stored format that gateway \"{0}\" cannot read; upgrade it first")]
+    OlderGateway(String),
+    #[error(
+        "this needs a new stored format, and gateway \"{0}\" is down and may not read it; start it, or run `rekeyctl cluster forget`"
+    )]
+    UnknownRelease(String),
     #[error(transparent)]
     Store(#[from] StoreError),
 }

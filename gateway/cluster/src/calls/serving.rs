@@ -33,11 +33,17 @@ async fn carry_out(node: &Arc<Node>, call: Call) -> Result<Answer, Fault> {
             name,
             scheme,
             open,
+            settings,
         } => {
             // A task of its own sees the ownership through even if the caller hangs up.
-            let created = node
-                .runtime
-                .spawn(create(node.clone(), GroupId(id), name, scheme, open));
+            let created = node.runtime.spawn(create(
+                node.clone(),
+                GroupId(id),
+                name,
+                scheme,
+                open,
+                settings,
+            ));
             created.await.map_err(|_| EngineError::Stopped)??
         }
         Call::Group {
@@ -55,8 +61,11 @@ async fn carry_out(node: &Arc<Node>, call: Call) -> Result<Answer, Fault> {
                 return Err(Fault::moving());
             }
             match action {
-                Action::Show => Answer::Group(Shown(engine.show(name).await?)),
-                Action::Rotate => Answer::Group(Shown(engine.rotate(name).await?)),
+                Action::Show => Answer::Group(Shown(engine.show(name).await?).into()),
+                Action::Set(change) => {
+                    Answer::Group(Shown(engine.set_group(name, *change).await?).into())
+                }
+                Action::Rotate => Answer::Group(Shown(engine.rotate(name).await?).into()),
                 Action::Delete => engine.delete_group(name).await.map(|()| Answer::Done)?,
                 Action::Members => Answer::Members(engine.members(name).await?),
                 Action::Change(changes) => Answer::Applied(engine.change(name, changes).await?),
@@ -94,6 +103,7 @@ async fn create(
     name: GroupName,
     scheme: Scheme,
     open: bool,
+    settings: rekey_engine::GroupSettings,
 ) -> Result<Answer, Fault> {
     // Or the group would apply older revocations to names that are added to it.
     revocations::learn(&node).await.map_err(EngineError::from)?;
@@ -104,7 +114,7 @@ async fn create(
     let created = match ownership.claim(&node.storage).await {
         Ok(()) => node
             .engine
-            .create_group_as(id, name, scheme, open)
+            .create_group_as(id, name, scheme, open, settings)
             .await
             .map_err(|error| match error {
                 // The engine may still be letting go of a namesake.
@@ -120,5 +130,5 @@ async fn create(
     } else {
         Stage::Over
     });
-    Ok(Answer::Group(Shown(created?)))
+    Ok(Answer::Group(Shown(created?).into()))
 }

@@ -104,6 +104,9 @@ pub struct OpResponse {
 /// A condition of a transaction. Ours all test for equality, which is the default.
 #[derive(Clone, Message)]
 pub struct Compare {
+    /// 0 is equal, and 2 is less.
+    #[prost(int32, tag = "1")]
+    result: i32,
     #[prost(int32, tag = "2")]
     target: i32,
     #[prost(bytes = "vec", tag = "3")]
@@ -328,6 +331,14 @@ impl Compare {
         Self {
             range_end: span.end,
             ..Self::absent(span.start)
+        }
+    }
+
+    pub fn none_created_after(span: Span, revision: i64) -> Self {
+        Self {
+            result: 2,
+            range_end: span.end,
+            ..Self::created_at(span.start, revision + 1)
         }
     }
 

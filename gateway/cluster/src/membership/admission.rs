@@ -67,10 +67,19 @@ pub async fn check_shared_settings(
         .await
         .and_then(|theirs| check(&new_identity(params), theirs));
     let engine = params.engine;
+    // Settings that the first release lacks go with those that it compares, unless they are unset.
+    let mut address = engine.addresses.first.ip().to_string();
+    if let Some(data) = engine.addresses.first_data {
+        address += &format!(" with data_address {data}");
+    }
+    let mut lanes = engine.addresses.lanes.to_string();
+    if engine.lane_slots != rekey_engine::Settings::default().lane_slots {
+        lanes += &format!(" with lane_slots {}", engine.lane_slots);
+    }
     let multicast = [
-        ("address", engine.addresses.first.ip().to_string()),
+        ("address", address),
         ("port", engine.addresses.first.port().to_string()),
-        ("lanes", engine.addresses.lanes.to_string()),
+        ("lanes", lanes),
         ("sets", engine.addresses.sets.to_string()),
         ("mtu", engine.send.mtu.to_string()),
         ("parity", engine.parity.to_string()),
@@ -121,7 +130,7 @@ fn has_own_groups(params: &Params<'_>) -> Result<bool, Refusal> {
 }
 
 fn check(ours: &Identity, theirs: Identity) -> Result<Identity, Refusal> {
-    if (theirs.layout, theirs.store_format) != (ours.layout, ours.store_format) {
+    if theirs.layout != ours.layout || !(1..=FORMAT).contains(&theirs.store_format) {
         let (layout, format) = (theirs.layout, theirs.store_format);
         let cause = format!(
             "the cluster has format {layout}.{format}, and this rekeyd reads {LAYOUT}.{FORMAT}: use a newer rekeyd"
@@ -155,10 +164,19 @@ impl Entry {
         let identity = etcd
             .range(&RangeRequest::key(layout.key(Control::Identity)))
             .await?;
+        let ours = &node.shared.identity;
+        let is_ours = |theirs: Identity| {
+            (ours.store_format..=FORMAT).contains(&theirs.store_format)
+                && *ours
+                    == Identity {
+                        store_format: ours.store_format,
+                        ..theirs
+                    }
+        };
         let stored = identity
             .kvs
             .first()
-            .filter(|stored| decode(stored).as_ref() == Ok(&node.shared.identity));
+            .filter(|stored| decode(stored).is_ok_and(is_ours));
         let Some(stored) = stored.filter(|_| !is_rolled_back(node, seen, identity.header.revision))
         else {
             let cause = "etcd has lost data or been rolled back, so serving from it would use old keys again; restore a backup into a new prefix";

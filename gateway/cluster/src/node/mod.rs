@@ -66,6 +66,7 @@ impl Node {
         let presence = Presence {
             address: self.settings.advertise.clone(),
             phase,
+            reads_format: rekey_store::FORMAT,
         };
         Op::put_leased(
             self.storage.layout.key(Control::Live(self.name.clone())),

@@ -1,9 +1,12 @@
 //! What one gateway asks of another, and the answers, as JSON.
 
+use std::net::{IpAddr, SocketAddr};
 use std::time::Duration;
 
 use rekey_crypto::Fingerprint;
-use rekey_engine::{Applied, Changes, EngineError, GroupInfo, Names, Outcome, Totals};
+use rekey_engine::{
+    Applied, Changes, EngineError, GroupInfo, GroupSettings, Names, Outcome, SettingsChange, Totals,
+};
 use rekey_keytree::{Epoch, Scheme};
 use rekey_store::StoreError;
 use rekey_wire::{GroupId, GroupName};
@@ -18,6 +21,8 @@ pub enum Call {
         #[serde(with = "spelled")]
         scheme: Scheme,
         open: bool,
+        #[serde(default, with = "settings")]
+        settings: GroupSettings,
     },
     /// It is for the ownership that began at this revision, so that a copy which was held up in the
     /// network cannot take effect after the group has been elsewhere.
@@ -38,6 +43,7 @@ pub enum Call {
 #[derive(Clone, Serialize, Deserialize)]
 pub enum Action {
     Show,
+    Set(#[serde(with = "settings_change")] Box<SettingsChange>),
     Rotate,
     Delete,
     Members,
@@ -47,7 +53,7 @@ pub enum Action {
 #[derive(Serialize, Deserialize)]
 pub enum Answer {
     Done,
-    Group(Shown),
+    Group(Box<Shown>),
     Groups(Vec<Shown>),
     Members(#[serde(with = "names")] Names),
     Applied(#[serde(with = "AppliedForm")] Applied),
@@ -86,6 +92,8 @@ pub enum Fault {
     Unavailable(String),
     #[error("{0}")]
     Damaged(String),
+    #[error("{0}")]
+    BadSetting(String),
 }
 
 impl Call {
@@ -115,6 +123,7 @@ impl Fault {
         match self {
             Self::Exists => EngineError::GroupExists(group.clone()),
             Self::TooManyGroups(most) => EngineError::TooManyGroups(most),
+            Self::BadSetting(cause) => EngineError::BadSetting(cause),
             Self::Busy => EngineError::Busy,
             Self::Elsewhere(cause) | Self::Unavailable(cause) => {
                 StoreError::Unavailable(cause).into()
@@ -132,6 +141,7 @@ impl From<EngineError> for Fault {
             | EngineError::Stopped => Self::moving(),
             EngineError::GroupExists(_) => Self::Exists,
             EngineError::TooManyGroups(most) => Self::TooManyGroups(most),
+            EngineError::BadSetting(cause) => Self::BadSetting(cause),
             EngineError::Busy => Self::Busy,
             EngineError::Store(StoreError::Unavailable(cause)) => Self::Unavailable(cause),
             EngineError::Store(StoreError::Damaged(cause)) => Self::Damaged(cause),
@@ -163,6 +173,16 @@ struct GroupForm {
     queued: usize,
     #[serde(with = "TotalsForm")]
     sent: Totals,
+    #[serde(default, with = "settings")]
+    own_settings: GroupSettings,
+    #[serde(default, with = "settings")]
+    settings: GroupSettings,
+    #[serde(default)]
+    head_address: Option<SocketAddr>,
+    #[serde(default)]
+    lane_addresses: Vec<SocketAddr>,
+    #[serde(default)]
+    sources: Vec<IpAddr>,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -173,6 +193,10 @@ struct TotalsForm {
     wraps: u64,
     packets: u64,
     bytes: u64,
+    #[serde(default)]
+    member_bytes: u64,
+    #[serde(default)]
+    epochs_over_budget: u64,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -207,6 +231,42 @@ mod spelled {
         from: D,
     ) -> Result<T, D::Error> {
         String::deserialize(from)?.parse().map_err(D::Error::custom)
+    }
+}
+
+/// As they are stored, in hexadecimal.
+mod settings {
+    use serde::de::Error;
+    use serde::{Deserialize, Deserializer, Serializer};
+
+    use super::GroupSettings;
+
+    pub fn serialize<S: Serializer>(settings: &GroupSettings, out: S) -> Result<S::Ok, S::Error> {
+        out.serialize_str(&hex::encode(settings.to_bytes()))
+    }
+
+    pub fn deserialize<'de, D: Deserializer<'de>>(from: D) -> Result<GroupSettings, D::Error> {
+        let bytes = hex::decode(String::deserialize(from)?).map_err(D::Error::custom)?;
+        GroupSettings::from_bytes(&bytes).ok_or_else(|| D::Error::custom("a setting is unknown"))
+    }
+}
+
+mod settings_change {
+    use serde::de::Error;
+    use serde::{Deserialize, Deserializer, Serializer};
+
+    use super::SettingsChange;
+
+    pub fn serialize<S: Serializer>(change: &SettingsChange, out: S) -> Result<S::Ok, S::Error> {
+        out.serialize_str(&hex::encode(change.to_bytes()))
+    }
+
+    pub fn deserialize<'de, D: Deserializer<'de>>(
+        from: D,
+    ) -> Result<Box<SettingsChange>, D::Error> {
+        let bytes = hex::decode(String::deserialize(from)?).map_err(D::Error::custom)?;
+        let change = SettingsChange::from_bytes(&bytes).map(Box::new);
+        change.ok_or_else(|| D::Error::custom("a setting is unknown"))
     }
 }
 

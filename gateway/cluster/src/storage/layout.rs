@@ -28,7 +28,7 @@ use crate::etcd::messages::{KeyValue, Span, under};
 
 pub const LAYOUT: u32 = 1;
 
-/// Written once, by the first gateway or by an import.
+/// Written by the first gateway or by an import. Only `store_format` is ever changed, upward.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(default)]
 pub struct Identity {
@@ -45,6 +45,9 @@ pub struct Presence {
     /// Where other gateways reach it.
     pub address: String,
     pub phase: Phase,
+    /// The latest stored format that it reads. The first release does not say.
+    #[serde(default)]
+    pub reads_format: u32,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -134,6 +137,10 @@ impl Layout {
 
     pub fn live(&self) -> Span {
         self.folder("control/live/")
+    }
+
+    pub fn known(&self) -> Span {
+        self.folder("control/known/")
     }
 
     pub fn groups(&self) -> Span {

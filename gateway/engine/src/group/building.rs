@@ -54,6 +54,11 @@ impl Group {
         if let Some((mut transmission, closed)) = built.transmission.zip(closed) {
             transmission.totals.changes = closed.joins + closed.leaves;
             transmission.requested = closed.requested;
+            let (totals, pace) = (&mut transmission.totals, self.pace(context));
+            let is_over = self
+                .budget
+                .spend(totals.member_bytes, self.latest.made, &pace);
+            totals.epochs_over_budget = is_over.into();
             context.outputs.push(Output::Send(transmission));
             self.unsent += 1;
             context
@@ -62,7 +67,10 @@ impl Group {
                 .build
                 .observe((context.now - self.build_started).as_secs_f64());
         }
-        if let Some(piece) = built.piece {
+        if let Some(mut piece) = built.piece {
+            if matches!(self.phase, Phase::Creating(_)) {
+                piece.add_settings(self.settings.stored);
+            }
             self.snapshots.write(self.definition.id, piece, context);
         }
         self.end_round(context);
@@ -90,6 +98,7 @@ impl Group {
         for stripe in tree.stripes.extract_if(.., |stripe| load(stripe) > 0) {
             let job = StripeJob {
                 group: self.definition.id,
+                striping: self.striping,
                 logged: closed.logged.clone(),
                 stripe,
             };
@@ -112,7 +121,7 @@ impl Group {
         });
         let finish = Finish {
             definition: self.definition.clone(),
-            geometry: self.geometry,
+            striping: self.striping,
             tree,
             parts,
             latest: self.latest,
@@ -137,7 +146,7 @@ impl Group {
                     epoch: self.latest.epoch,
                     outcomes,
                 })),
-                Reply::Rotate(answer) => answer.give(Ok(self.info(context.now))),
+                Reply::Rotate(answer) => answer.give(Ok(self.info(context))),
                 Reply::Members(names, answer) => answer.give(Ok(names)),
                 Reply::Enrol(verdict, answer) => answer.give(self.enrolment(verdict, context)),
             }
@@ -168,12 +177,20 @@ impl Group {
             standing,
             public_key: context.resources.signer.public_key(),
             head_address: addresses.head(group),
-            lane_address: addresses.lane(group, self.geometry.stripe_of(slot)),
-            data_address: addresses.data(group),
-            timing: context.pace.timing,
+            lane_address: addresses.lane(group, self.striping.lane_of(slot)),
+            data_address: self.data_address(context),
+            timing: self.pace(context).timing,
             sender_id: std::array::from_fn(|at| random.expose()[at]),
-            extras: Default::default(),
+            extras: self.extras(context),
         })))
+    }
+
+    /// What every member is told beside the times and addresses.
+    pub(super) fn extras(&self, context: &Context) -> enrol::WelcomeExtras {
+        enrol::WelcomeExtras {
+            sources: context.sources.clone(),
+            time_ms: Some(context.now.as_millis() as u64),
+        }
     }
 
     fn answer_catch_ups(&mut self, context: &Context) {
@@ -210,7 +227,7 @@ impl Group {
         if matches!(self.phase, Phase::Opening(until, _) if until <= self.latest.epoch)
             && let Phase::Opening(_, answer) = std::mem::replace(&mut self.phase, Phase::Serving)
         {
-            answer.give(Ok(self.info(context.now)));
+            answer.give(Ok(self.info(context)));
         }
     }
 }

@@ -107,8 +107,8 @@ impl Group {
         None
     }
 
-    /// A full batch closes at once if the pipeline has room. Anything less waits for the interval
-    /// and for a nearly empty pipeline, since behind a backlog it would get out no sooner.
+    /// A full batch closes at once if the pipeline has room. Anything less waits for the interval,
+    /// for the budget, and for a nearly empty pipeline: behind a backlog it would get out no sooner.
     fn next_epoch_due(&self, rotation: Option<Time>, context: &Context) -> Option<Time> {
         let draining = matches!(self.phase, Phase::Closing { .. }) && !self.changes.is_empty();
         if self.queued >= context.pace.batch || draining {
@@ -133,13 +133,14 @@ impl Group {
         } else {
             context.now
         };
-        Some(due.max(self.last_closed + context.pace.interval))
+        let (is_built, pace) = (self.unbuilt() == 0, self.pace(context));
+        Some(due.max(self.budget.allows_at(self.last_closed, is_built, &pace)))
     }
 
     /// A key is replaced at three quarters of its lifetime, which leaves time to catch up.
     fn rotation_due(&self, context: &Context) -> Option<Time> {
         (self.latest.members > 0 && self.unbuilt() == 0)
-            .then(|| self.latest.made + context.pace.timing.lifetime * 3 / 4)
+            .then(|| self.latest.made + self.pace(context).timing.lifetime * 3 / 4)
     }
 
     /// Whole requests up to `weight`, and at least one.

@@ -136,7 +136,7 @@ impl Group {
         }
         self.snapshots.on_committed(&result, context);
         match (std::mem::replace(&mut self.phase, Phase::Serving), result) {
-            (Phase::Creating(answer), Ok(())) => answer.give(Ok(self.info(context.now))),
+            (Phase::Creating(answer), Ok(())) => answer.give(Ok(self.info(context))),
             (Phase::Creating(answer), Err(error)) => {
                 // The manifest may be there all the same, and must not come back at a restart.
                 self.phase = Phase::Closing {
@@ -177,7 +177,7 @@ impl Group {
         self.log.unwinding = false;
     }
 
-    fn on_store_error(&mut self, error: &StoreError, context: &Context) {
+    pub(super) fn on_store_error(&mut self, error: &StoreError, context: &Context) {
         self.log.retry_at = context.now + RETRY;
         if *error == StoreError::NotOwner {
             self.log.lost = true;

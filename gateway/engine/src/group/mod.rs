@@ -1,17 +1,21 @@
 //! One group's pipeline. After any event, [`Group::advance`] starts whatever can start.
 
+mod budget;
 mod building;
 mod closing;
 mod committing;
-
+mod settings;
 mod snapshots;
 
 use std::collections::VecDeque;
+use std::net::SocketAddr;
 use std::sync::Arc;
 
-use rekey_keytree::{Epoch, Geometry, Slot, Tree};
+use budget::Budget;
+use rekey_keytree::{Epoch, Slot, Tree};
 use rekey_store::{Edit, Key, StoreError, Write};
-use rekey_wire::{Heartbeat, Standing};
+use rekey_wire::{Heartbeat, Standing, Striping};
+use settings::OwnSettings;
 use snapshots::Snapshots;
 
 use crate::call::{Output, Ticket};
@@ -37,7 +41,8 @@ const RETRY: Time = Time::from_secs(1);
 
 pub(crate) struct Group {
     pub definition: Arc<GroupDefinition>,
-    geometry: Geometry,
+    settings: OwnSettings,
+    striping: Striping,
     phase: Phase,
     /// When the coordinator is to call `advance` with no event.
     pub wake: Option<Time>,
@@ -50,6 +55,7 @@ pub(crate) struct Group {
     /// Away while a round is being named.
     roster: Option<Box<Roster>>,
     last_closed: Time,
+    budget: Budget,
 
     /// Named rounds, oldest first.
     rounds: VecDeque<Round>,
@@ -114,6 +120,7 @@ impl Group {
     fn new(opened: Opened, phase: Phase, context: &mut Context) -> Self {
         let Opened {
             definition,
+            settings,
             roster,
             tree,
             geometry,
@@ -125,13 +132,16 @@ impl Group {
         // Spread out, so that the groups of one start do not all beat at once.
         let first_heartbeat = context
             .pace
+            .with(&settings)
+            .fitted()
             .timing
             .heartbeat
             .mul_f64((definition.id.0 % 1024) as f64 / 1024.0);
         Self {
             log: committing::Log::at(roster.listing().epoch),
             definition: Arc::new(definition),
-            geometry,
+            settings: OwnSettings::new(settings),
+            striping: context.resources.striping(geometry),
             phase,
             wake: None,
             changes: VecDeque::new(),
@@ -139,6 +149,7 @@ impl Group {
             questions: Vec::new(),
             roster: Some(Box::new(roster)),
             last_closed: Time::ZERO,
+            budget: Budget::default(),
             rounds: tail
                 .into_iter()
                 .map(|logged| Round::recovered(logged, context.now))
@@ -168,7 +179,7 @@ impl Group {
         matches!(self.phase, Phase::Gone)
     }
 
-    pub fn info(&self, now: Time) -> GroupInfo {
+    pub fn info(&self, context: &Context) -> GroupInfo {
         let GroupDefinition {
             id, scheme, open, ..
         } = *self.definition;
@@ -180,7 +191,10 @@ impl Group {
             made,
             ..
         } = self.latest;
-        let (name, key_age) = (self.definition.name.clone(), now.saturating_sub(made));
+        let (name, key_age) = (
+            self.definition.name.clone(),
+            context.now.saturating_sub(made),
+        );
         GroupInfo {
             name,
             id,
@@ -193,7 +207,18 @@ impl Group {
             key_age,
             queued: self.queued,
             sent: self.totals,
+            own_settings: self.settings.stored,
+            settings: self.settings_in_force(context),
+            head_address: Some(context.resources.addresses.head(id)),
+            lane_addresses: self.lane_addresses(context).collect(),
+            sources: context.sources.clone(),
         }
+    }
+
+    fn lane_addresses(&self, context: &Context) -> impl Iterator<Item = SocketAddr> + use<> {
+        let (id, addresses) = (self.definition.id, context.resources.addresses);
+        (0..self.striping.lanes_in_use(self.latest.height))
+            .map(move |lane| addresses.lane(id, lane))
     }
 
     pub fn members(&self) -> u32 {
@@ -226,7 +251,7 @@ impl Group {
         self.totals += receipt.totals;
         match receipt.epoch {
             Some(sent) => (self.sent, self.unsent) = (sent, self.unsent - 1),
-            None => self.next_heartbeat = Some(context.now + context.pace.timing.heartbeat),
+            None => self.next_heartbeat = Some(context.now + self.pace(context).timing.heartbeat),
         }
     }
 
@@ -251,6 +276,7 @@ impl Group {
 
     /// Starts all that can start, and returns when to be called again if nothing happens.
     pub fn advance(&mut self, context: &mut Context) -> Option<Time> {
+        self.advance_settings(context);
         self.advance_building(context);
         let piece = self.snapshots.retry(context.now);
         let closing = self.advance_closing(context);
@@ -307,6 +333,7 @@ impl Group {
             && self.rounds.is_empty();
         let idle = self.unsent == 0
             && self.next_heartbeat.is_some()
+            && self.settings.is_idle()
             && !self.log.is_writing()
             && !self.snapshots.is_writing();
         if !quiet || !idle {

@@ -3,8 +3,8 @@
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use rekey_keytree::{Geometry, RealKeys, Records, Stripe, Tree, UnitRoot};
-use rekey_wire::{EpochInfo, GroupId, Link, Remainder, Spent, Stream};
+use rekey_keytree::{RealKeys, Records, Stripe, Tree, UnitRoot};
+use rekey_wire::{EpochInfo, GroupId, Link, Remainder, Spent, Stream, StripeRecords, Striping};
 
 use super::{MAX_SPARE_BYTES, WorkerBuffers};
 use crate::metrics::Stage;
@@ -14,6 +14,7 @@ use crate::transmission::Transmission;
 /// One stripe of a large epoch.
 pub(crate) struct StripeJob {
     pub group: GroupId,
+    pub striping: Striping,
     pub logged: Arc<Logged>,
     pub stripe: Stripe,
 }
@@ -28,8 +29,7 @@ pub(crate) struct Part {
 #[derive(Default)]
 struct StripeOutput {
     unit_roots: Vec<UnitRoot>,
-    streams: Vec<(u16, Stream)>,
-    links: Vec<Link>,
+    streams: Vec<(Stream, Link)>,
     loose: Vec<Records>,
     wraps: usize,
     keys: Duration,
@@ -40,7 +40,7 @@ struct StripeOutput {
 /// one job.
 pub(crate) struct Finish {
     pub definition: Arc<GroupDefinition>,
-    pub geometry: Geometry,
+    pub striping: Striping,
     pub tree: Tree,
     pub parts: Vec<Part>,
     pub latest: EpochSummary,
@@ -61,6 +61,7 @@ impl StripeJob {
         let mut keys = RealKeys::new(buffers.resources.kernel, &self.logged.seed);
         output.build(
             self.group,
+            self.striping,
             &self.logged,
             &mut self.stripe,
             &mut keys,
@@ -107,14 +108,17 @@ impl Finish {
             .iter_mut()
             .filter(|stripe| stripe.load(batch) > 0)
         {
-            output.build(group, logged, stripe, &mut keys, buffers);
+            output.build(group, self.striping, logged, stripe, &mut keys, buffers);
         }
         for part in self.parts.drain(..) {
             self.tree.stripes.push(part.stripe);
             output.absorb(part.output);
         }
         self.tree.stripes.sort_unstable_by_key(Stripe::index);
-        output.streams.sort_unstable_by_key(|&(stripe, _)| stripe);
+        output
+            .streams
+            .sort_unstable_by_key(|(stream, _)| stream.id());
+        let (streams, links): (Vec<_>, Vec<_>) = output.streams.drain(..).unzip();
 
         let WorkerBuffers {
             resources,
@@ -140,7 +144,7 @@ impl Finish {
             fingerprint,
             ..
         } = self.latest;
-        let (scheme, geometry) = (self.definition.scheme, self.geometry);
+        let (scheme, geometry) = (self.definition.scheme, self.striping.head());
         let info = EpochInfo {
             group,
             epoch,
@@ -152,7 +156,7 @@ impl Finish {
             fingerprint,
         };
         let remainder = Remainder {
-            links: &output.links,
+            links: &links,
             loose: &output.loose,
             top,
         };
@@ -204,10 +208,11 @@ impl Finish {
             resources.layout,
             head,
             head_stream,
-            output.streams,
+            streams,
         );
         sent.epoch = Some((epoch, height));
         sent.totals.epochs = 1;
+        sent.totals.member_bytes = sent.busiest_member_bytes();
         sent.totals.wraps = (output.wraps + top.wraps.len()) as u64;
         sent
     }
@@ -217,6 +222,7 @@ impl StripeOutput {
     fn build(
         &mut self,
         group: GroupId,
+        striping: Striping,
         logged: &Logged,
         stripe: &mut Stripe,
         keys: &mut RealKeys,
@@ -240,24 +246,28 @@ impl StripeOutput {
         );
         self.keys += started.elapsed();
         self.wraps += records.wraps.len();
-        if !packer.stays_loose(records) {
-            let buffer = resources.spare_buffers.pop().unwrap_or_default();
-            let (stream, link) =
-                packer.pack_stripe(group, logged.batch.epoch, stripe.index(), records, buffer);
-            self.streams.push((stripe.index(), stream));
-            self.links.push(link);
-        } else if !records.records.is_empty() {
-            self.loose.push(std::mem::replace(
-                records,
-                resources.spare_records.pop().unwrap_or_default(),
-            ));
+        let from = StripeRecords {
+            group,
+            epoch: logged.batch.epoch,
+            striping,
+            stripe: stripe.index(),
+            records,
+            least_stream_bytes: striping.least_stream_bytes(resources.layout, &logged.batch),
+        };
+        let buffer = || resources.spare_buffers.pop().unwrap_or_default();
+        let mut loose = resources.spare_records.pop().unwrap_or_default();
+        loose.clear();
+        packer.pack_runs(from, buffer, &mut self.streams, &mut loose);
+        if loose.records.is_empty() {
+            let _ = resources.spare_records.push(loose);
+        } else {
+            self.loose.push(loose);
         }
     }
 
     fn absorb(&mut self, other: Self) {
         self.unit_roots.extend(other.unit_roots);
         self.streams.extend(other.streams);
-        self.links.extend(other.links);
         self.loose.extend(other.loose);
         self.wraps += other.wraps;
         self.keys += other.keys;

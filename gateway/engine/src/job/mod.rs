@@ -10,8 +10,8 @@ pub(crate) use build::{Built, Finish, Part, StripeJob};
 use crossbeam::queue::ArrayQueue;
 pub(crate) use naming::{Named, Naming};
 use rekey_crypto::Kernel;
-use rekey_keytree::{Records, Workbench};
-use rekey_wire::{GroupId, Layout, Packer, Signer};
+use rekey_keytree::{Geometry, Records, Workbench};
+use rekey_wire::{GroupId, Layout, Packer, Signer, Striping};
 
 use crate::metrics::Metrics;
 use crate::{Addresses, BadSetting, Settings};
@@ -71,6 +71,7 @@ pub(crate) struct SharedResources {
     pub kernel: Kernel,
     pub layout: Layout,
     pub addresses: Addresses,
+    runs: u16,
     pub signer: Arc<Signer>,
     pub metrics: Metrics,
     /// Send buffers on their way back from the sender.
@@ -89,11 +90,19 @@ impl SharedResources {
             kernel: settings.kernel,
             layout: settings.layout()?,
             addresses: settings.addresses,
+            runs: settings.runs(),
             signer,
             metrics,
-            spare_buffers: ArrayQueue::new(4 * stripes),
+            spare_buffers: ArrayQueue::new(4 * stripes * usize::from(settings.runs())),
             spare_records: ArrayQueue::new(2 * stripes),
         })
+    }
+
+    /// For a group whose tree is kept in this geometry, which may be from another config.
+    pub fn striping(&self, tree: Geometry) -> Striping {
+        let runs = self.runs.min(1 << (tree.unit_height() - 1));
+        let lanes = self.addresses.lanes.min(tree.stripes() * runs);
+        Striping::new(tree, runs, lanes).expect("the settings have been checked")
     }
 
     /// Keeps a send buffer for reuse, if this was the last burst to need it.

@@ -166,6 +166,7 @@ impl World {
             History::new(id, name.clone(), scheme, open, self.geometry(1)),
         );
         self.call(Call::Create {
+            settings: Box::default(),
             name,
             id,
             scheme,

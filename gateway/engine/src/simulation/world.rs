@@ -75,6 +75,8 @@ impl World {
         let pace = Pace {
             interval: ms(random.random_range(0..10)),
             batch: random.random_range(1..20),
+            member_bits_per_second: (seed % 5 == 4).then_some(2_000_000),
+            longest_wait: ms(20),
             timing,
         };
         let signer = Arc::new(Signer::from_seed(&Secret::from_bytes(random.random())));

@@ -12,6 +12,7 @@ mod reissue;
 mod replay;
 mod replica;
 mod revocation;
+mod settings;
 
 use std::ops::RangeInclusive;
 
@@ -26,11 +27,17 @@ pub use replica::Replica;
 pub(crate) use replica::{Opened, all_groups};
 pub use revocation::Revocation;
 pub(crate) use revocation::Revocations;
+pub use settings::{GroupSettings, SettingsChange};
 
 pub(crate) const MANIFEST: Key = Key {
     kind: 1,
     major: 0,
     minor: 0,
+};
+/// Next to the manifest, so that one scan reads both.
+const SETTINGS: Key = Key {
+    minor: 1,
+    ..MANIFEST
 };
 const PIECE: u8 = 2;
 const LOG: u8 = 3;

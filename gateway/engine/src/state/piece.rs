@@ -8,7 +8,7 @@ use rekey_store::{Edit, Key};
 
 use super::bytes::{Reader, finish, put_name};
 use super::manifest::Manifest;
-use super::{EpochSummary, GroupDefinition, LOG, MANIFEST, PIECE, keys};
+use super::{EpochSummary, GroupDefinition, GroupSettings, LOG, MANIFEST, PIECE, keys};
 use crate::roster::{Listing, Roster};
 
 const UNIT: u8 = 1;
@@ -45,6 +45,15 @@ pub(crate) struct Piece {
     pub edits: Vec<Edit>,
     /// Where to go on once this is committed. `None` after the manifest.
     pub next: Option<Cursor>,
+}
+
+impl Piece {
+    /// For a group's first snapshot: its settings go with the manifest, which makes it exist.
+    pub fn add_settings(&mut self, settings: GroupSettings) {
+        if self.next.is_none() && settings != GroupSettings::default() {
+            self.edits.push(settings.edit());
+        }
+    }
 }
 
 impl Cursor {

@@ -46,6 +46,7 @@ pub fn reissue(
         replica.apply_tail(0);
         let Opened {
             mut definition,
+            settings,
             mut roster,
             mut tree,
             latest,
@@ -87,11 +88,12 @@ pub fn reissue(
 
         let mut next = Some(Cursor::start(1));
         while let Some(cursor) = next {
-            let piece = cursor.capture(&roster, definition.unit_height).complete(
+            let mut piece = cursor.capture(&roster, definition.unit_height).complete(
                 &definition,
                 latest,
                 &tree,
             );
+            piece.add_settings(settings);
             commit(vec![Write {
                 scope: definition.id,
                 edits: piece.edits,

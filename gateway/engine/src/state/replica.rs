@@ -10,8 +10,8 @@ use rekey_wire::{GroupId, GroupName};
 use super::bytes::damaged;
 use super::manifest::Manifest;
 use super::{
-    EpochSummary, GroupDefinition, Logged, MANIFEST, PIECE, Replay, keys, log_after, piece,
-    replay_cost,
+    EpochSummary, GroupDefinition, GroupSettings, Logged, MANIFEST, PIECE, Replay, SETTINGS, keys,
+    log_after, piece, replay_cost,
 };
 use crate::roster::{Listing, Roster};
 
@@ -26,6 +26,7 @@ const RUN_COST: u64 = 1 << 21;
 pub struct Replica {
     how: Replay,
     definition: GroupDefinition,
+    settings: GroupSettings,
     listing: Listing,
     tree: Tree,
     geometry: Geometry,
@@ -40,6 +41,7 @@ pub struct Replica {
 /// A replica that has been checked and indexed.
 pub(crate) struct Opened {
     pub definition: GroupDefinition,
+    pub settings: GroupSettings,
     pub roster: Roster,
     pub tree: Tree,
     pub geometry: Geometry,
@@ -54,7 +56,7 @@ impl Replica {
     /// `None` if there is no such group. The scans of one call must all see the same state.
     pub fn read(source: &dyn Source, id: GroupId, how: Replay) -> Result<Option<Self>, StoreError> {
         let mut read = None;
-        visit_manifest(source, id, |manifest, top| {
+        let settings = visit_manifest(source, id, |manifest, top| {
             let geometry = Geometry::new(manifest.definition.unit_height, how.stripes)?;
             let mut tree = Tree::new(manifest.definition.scheme, geometry);
             tree.load_top(top).ok()?;
@@ -93,6 +95,7 @@ impl Replica {
         let mut replica = Self {
             how,
             definition,
+            settings,
             listing,
             tree,
             geometry,
@@ -113,7 +116,7 @@ impl Replica {
     /// dropped beyond this replica's epoch, the group is read anew.
     pub fn follow(mut self, source: &dyn Source) -> Result<Option<Self>, StoreError> {
         let (id, mut stored) = (self.definition.id, None);
-        visit_manifest(source, id, |manifest, _| {
+        self.settings = visit_manifest(source, id, |manifest, _| {
             stored = Some(manifest);
             Some(())
         })?;
@@ -146,6 +149,7 @@ impl Replica {
     pub(crate) fn open(self) -> Result<Opened, StoreError> {
         let Self {
             definition,
+            settings,
             listing,
             tree,
             geometry,
@@ -168,6 +172,7 @@ impl Replica {
         }
         Ok(Opened {
             definition,
+            settings,
             roster,
             tree,
             geometry,
@@ -238,16 +243,24 @@ impl Replica {
     }
 }
 
+/// Also returns the group's settings.
 fn visit_manifest(
     source: &dyn Source,
     id: GroupId,
     mut visit: impl FnMut(Manifest, &[u8]) -> Option<()>,
-) -> Result<(), StoreError> {
-    source.scan(id, MANIFEST..=MANIFEST, &mut |_, value| {
+) -> Result<GroupSettings, StoreError> {
+    let mut settings = GroupSettings::default();
+    source.scan(id, MANIFEST..=SETTINGS, &mut |key, value| {
+        if key == SETTINGS {
+            settings = GroupSettings::from_bytes(value)
+                .ok_or_else(|| damaged(format!("the settings of group {id} cannot be read")))?;
+            return Ok(());
+        }
         Manifest::read(id, value)
             .and_then(|(manifest, top)| visit(manifest, top))
             .ok_or_else(|| damaged(format!("the manifest of group {id} cannot be read")))
-    })
+    })?;
+    Ok(settings)
 }
 
 fn damaged_group(definition: &GroupDefinition, problem: String) -> StoreError {

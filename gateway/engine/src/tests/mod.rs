@@ -78,6 +78,7 @@ impl Rig {
             engine
                 .calls
                 .send(Call::Create {
+                    settings: Box::default(),
                     name: name(),
                     id: GROUP,
                     scheme,

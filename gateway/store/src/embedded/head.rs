@@ -7,6 +7,7 @@
 use std::fs::File;
 use std::io::{self, Read};
 use std::os::unix::fs::FileExt;
+use std::sync::atomic::{AtomicBool, Ordering};
 
 use aws_lc_rs::digest::{SHA256, digest};
 
@@ -30,6 +31,8 @@ pub(super) struct Progress {
 pub(super) struct Head {
     file: File,
     check: KeyCheck,
+    /// Whether the disk is known to have a head of the current format.
+    is_current: AtomicBool,
 }
 
 impl Head {
@@ -41,6 +44,7 @@ impl Head {
         let head = Self {
             file: folder.create_file(HEAD)?,
             check: master.check(),
+            is_current: true.into(),
         };
         let written = head.write(progress).and_then(|()| head.file.sync_all());
         written.map_err(OpenError::io(&folder.path().join(HEAD)))
@@ -64,7 +68,26 @@ impl Head {
         if check != master.check() {
             return Err(OpenError::WrongKey(folder.path().into()));
         }
-        Ok((Self { file, check }, progress))
+        let is_current = (format == FORMAT).into();
+        Ok((
+            Self {
+                file,
+                check,
+                is_current,
+            },
+            progress,
+        ))
+    }
+
+    /// Comes before each commit, so that an earlier release never opens a store with values that it
+    /// would overlook.
+    pub(super) fn raise_format(&self, progress: Progress) -> io::Result<()> {
+        if !self.is_current.load(Ordering::Relaxed) {
+            self.write(progress)?;
+            self.file.sync_data()?;
+            self.is_current.store(true, Ordering::Relaxed);
+        }
+        Ok(())
     }
 
     /// One write within one sector. It is not synced, which would double the cost of a commit:

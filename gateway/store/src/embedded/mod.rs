@@ -152,6 +152,9 @@ impl Shared {
     fn commit(&self, writes: Vec<Write>) -> Result<(), StoreError> {
         let mut state = self.state();
         let database = state.database.as_ref().map_err(Clone::clone)?;
+        self.head
+            .raise_format(state.progress)
+            .map_err(|cause| self.naming(HEAD, rows::failed(cause)))?;
         let next = Progress {
             commits: state.progress.commits + 1,
             ..state.progress

@@ -9,7 +9,7 @@ use std::time::Duration;
 use tokio::runtime::{Builder, Runtime};
 
 use crate::error::network;
-use crate::{Credential, Error, Event, Key, Options};
+use crate::{Credential, Error, Event, Invitation, Key, Options};
 
 /// A member of one group. It dereferences to [`crate::Member`] for `key`, `seal`, `open` and the
 /// other calls that never wait.
@@ -29,6 +29,16 @@ pub struct Events {
 /// Takes the credential's name out of `group`, without following its key first.
 pub fn leave(credential: &Credential, group: &str, options: &Options) -> Result<(), Error> {
     Thread::start()?.wait(crate::leave(credential, group, options))
+}
+
+/// See [`crate::accept`].
+pub fn accept(invitation: &Invitation, options: &Options) -> Result<Credential, Error> {
+    Thread::start()?.wait(crate::accept(invitation, options))
+}
+
+/// See [`crate::renew`].
+pub fn renew(credential: &Credential, options: &Options) -> Result<Credential, Error> {
+    Thread::start()?.wait(crate::renew(credential, options))
 }
 
 impl Member {

@@ -1,5 +1,6 @@
 //! Why a member has no key, or cannot seal or open a datagram. Each message is one line.
 
+use rekey_wire::exchange::Denial;
 use rekey_wire::sealed::MAX_PAYLOAD_BYTES;
 use rekey_wire::{NameError, Refusal};
 
@@ -37,6 +38,9 @@ pub enum Error {
     /// The gateway refused for a reason other than eviction or revocation.
     #[error("{0}")]
     Refused(Refusal),
+    /// The gateway gave no credential for an invitation, or did not renew one.
+    #[error("{0}")]
+    Denied(Denial),
     /// The latest key has reached its lifetime. The member goes on asking for a new one.
     #[error("the group key has expired, and no gateway has given a new one")]
     KeyExpired,

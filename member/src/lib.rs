@@ -23,16 +23,22 @@
 //! # }
 //! ```
 //!
+//! A device gets a credential with a key of its own by [`accept`]ing an [`Invitation`]. A running
+//! member renews such a credential: have it saved, by [`Member::follow_file`] or
+//! [`Member::save_renewals_with`].
+//!
 //! The group key keeps outsiders out. It does not tell members apart: any member can seal a
 //! datagram in another's name.
 
 #![forbid(unsafe_code)]
 
 pub mod blocking;
+mod credential;
 mod driver;
 mod enrolment;
 mod error;
 mod events;
+mod gateways;
 mod key;
 #[doc(hidden)]
 pub mod listener;
@@ -47,6 +53,7 @@ pub mod probe;
 mod sealing;
 mod state;
 
+pub use credential::{CredentialFile, accept, renew};
 pub use error::{Error, OpenError, SealError};
 pub use events::{Event, Events};
 pub use key::Key;
@@ -59,6 +66,7 @@ pub use options::Options;
 #[cfg(unix)]
 pub use pollable::PollableEvents;
 pub use rekey_crypto::{ExportTooLong, Fingerprint};
+pub use rekey_wire::exchange::Denial;
 pub use rekey_wire::sealed::{MAX_PAYLOAD_BYTES, OVERHEAD_BYTES, SenderId};
-pub use rekey_wire::{Credential, CredentialError, Refusal, Timing};
+pub use rekey_wire::{Credential, CredentialError, Invitation, Refusal, Timing};
 pub use sealing::Opened;

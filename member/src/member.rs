@@ -1,6 +1,7 @@
 //! The handle that an application holds.
 
 use std::fmt;
+use std::io;
 use std::net::SocketAddr;
 use std::sync::{Arc, MutexGuard};
 use std::time::{Duration, Instant};
@@ -9,6 +10,7 @@ use rekey_transport::clock;
 use rekey_wire::{Credential, Timing};
 use tokio::time::sleep;
 
+use crate::credential::{CredentialFile, Upkeep, UpkeepTask};
 use crate::driver::{Driver, Faults, Reenrol, Task};
 use crate::enrolment::Enroller;
 use crate::key::later;
@@ -30,6 +32,7 @@ struct Inner {
     task: Task,
     /// A probe that was enrolled in process has none.
     enroller: Option<Arc<Enroller>>,
+    upkeep: Option<UpkeepTask>,
 }
 
 /// What the sockets for a group's sealed datagrams must follow.
@@ -153,6 +156,47 @@ impl Member {
         self.0.shared.lock().counters
     }
 
+    /// The credential in use: the one that it connected with, or its latest renewal or replacement.
+    /// Only a test's probe has none.
+    pub fn credential(&self) -> Option<Credential> {
+        self.upkeep().map(Upkeep::credential)
+    }
+
+    /// Uses another credential for the same name from now on. The member keeps its keys.
+    pub fn replace_credential(&self, credential: &Credential) -> Result<(), Error> {
+        self.upkeep().ok_or(Error::Stopped)?.replace(credential)
+    }
+
+    /// Has `save` called with each renewed credential, on a thread where it may block. After an
+    /// error it is called again every few seconds, and the member uses the renewal meanwhile.
+    pub fn save_renewals_with(
+        &self,
+        save: impl Fn(&Credential) -> io::Result<()> + Send + Sync + 'static,
+    ) {
+        if let Some(upkeep) = self.upkeep() {
+            upkeep.save_with(Arc::new(save));
+        }
+    }
+
+    /// Saves renewals to the file that the credential came from, and takes up a credential that
+    /// replaces it there within two seconds.
+    pub fn follow_file(&self, file: CredentialFile) {
+        if let Some(upkeep) = self.upkeep() {
+            upkeep.follow(file);
+        }
+    }
+
+    /// Has the followed file read now, changed or not.
+    #[doc(hidden)]
+    pub fn reload_file(&self) {
+        self.upkeep().inspect(|upkeep| upkeep.reload());
+    }
+
+    /// False while the credential in use is a renewal that has not been saved.
+    pub fn is_credential_saved(&self) -> bool {
+        self.upkeep().is_none_or(Upkeep::is_saved)
+    }
+
     /// Leaves the group and drops the keys, for every clone. After a failure the member goes on.
     pub async fn leave(&self) -> Result<(), Error> {
         if let Some(enroller) = &self.0.enroller {
@@ -199,6 +243,10 @@ impl Member {
         state.chain.open_into(datagram, payload, arrived_at)
     }
 
+    fn upkeep(&self) -> Option<&Upkeep> {
+        self.0.upkeep.as_ref().map(|task| &*task.upkeep)
+    }
+
     /// The state with every epoch that has reached the host, and the time.
     fn current(&self) -> (MutexGuard<'_, State>, Instant) {
         let (state, now) = (self.0.shared.lock(), clock::now());
@@ -232,11 +280,14 @@ impl Member {
         let shared = driver.shared().clone();
         let events = shared.lock().subscribers.subscribe(None);
         let task = Task::spawn(driver);
+        let gateways = enroller.as_ref().map(|enroller| enroller.gateways.clone());
+        let upkeep = gateways.map(|gateways| UpkeepTask::spawn(gateways, shared.clone()));
         (
             Self(Arc::new(Inner {
                 shared,
                 task,
                 enroller,
+                upkeep,
             })),
             events,
         )

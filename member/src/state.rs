@@ -47,6 +47,8 @@ pub(crate) struct State {
     pub rejoins: u64,
     /// The size of the gateway's packets, once one has been seen.
     pub packet_bytes: Option<usize>,
+    /// How often the credential has been renewed or replaced.
+    pub credential_changes: u64,
     pub subscribers: Subscribers,
 }
 
@@ -67,6 +69,7 @@ impl Shared {
             fallbacks: Fallbacks::default(),
             rejoins: 0,
             packet_bytes: None,
+            credential_changes: 0,
             subscribers: Subscribers::default(),
         })))
     }

@@ -1,14 +1,13 @@
 //! A member's handle: connecting, sealing and opening, and waiting for keys.
 
 use std::ffi::{OsStr, c_char, c_int};
-use std::fs::File;
 use std::os::fd::{AsFd, AsRawFd};
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 use std::time::Duration;
 use std::{mem, panic, ptr, thread};
 
-use rekey_member::{Credential, Error, Event, OpenError, Options, PollableEvents, blocking};
+use rekey_member::{CredentialFile, Error, Event, OpenError, Options, PollableEvents, blocking};
 
 use crate::key::Key;
 use crate::pointers::{buffers, null, output, string, text, write_text};
@@ -64,9 +63,10 @@ pub unsafe extern "C" fn rekey_member_connect(
         if timeout_ms > 0 {
             options.timeout = Duration::from_millis(timeout_ms.into());
         }
-        let credential = read_credential(OsStr::from_bytes(path.to_bytes()).as_ref())?;
+        let file = read_credential(OsStr::from_bytes(path.to_bytes()).as_ref())?;
         let process = Process::current();
-        let member = aside(|| blocking::Member::connect(&credential, group, &options))?;
+        let member = aside(|| blocking::Member::connect(file.credential(), group, &options))?;
+        member.follow_file(file);
         let events = PollableEvents::new(rekey_member::Member::events(&member));
         let events = events.map_err(|cause| Failure::new(Code::RekeyFailed, cause))?;
         *place = Box::into_raw(Box::new(Member {
@@ -268,13 +268,11 @@ fn ours(member: Option<&Member>) -> Result<&Member, Failure> {
     }
 }
 
-fn read_credential(path: &Path) -> Result<Credential, Failure> {
-    let unusable = |cause: String| {
+fn read_credential(path: &Path) -> Result<CredentialFile, Failure> {
+    CredentialFile::open(path).map_err(|cause| {
         let text = format!("credential {path:?}: {cause}");
         Failure::new(Code::RekeyBadCredential, text)
-    };
-    let file = File::open(path).map_err(|cause| unusable(cause.to_string()))?;
-    Credential::read(file).map_err(|cause| unusable(cause.to_string()))
+    })
 }
 
 /// Runs a call that waits on a thread with all signals blocked, which the member's own threads

@@ -7,7 +7,7 @@ use std::time::Instant;
 
 use rekey_transport::{AsyncReceiver, Interface};
 
-use crate::enrolment::unicast_interface;
+use crate::gateways::unicast_interface;
 use crate::machine::Transmit;
 
 pub struct CatchUps {

@@ -50,6 +50,7 @@ pub(crate) struct Driver {
     catch_ups: CatchUps,
     refresh: Refresh,
     refreshes: u64,
+    credential: CredentialChanges,
     reenrol: Reenrol,
     /// An enrolment that the task has yet to take up. It runs outside the driver's lock.
     new_enrolment: Option<Enrolling>,
@@ -66,6 +67,15 @@ pub(crate) struct Driver {
     woken: bool,
     faults: Faults,
     loss: StdRng,
+}
+
+/// Values of [`State::credential_changes`].
+#[derive(Default)]
+struct CredentialChanges {
+    latest: u64,
+    /// As of the start of the last enrolment, and of the last that succeeded.
+    offered: u64,
+    shown: u64,
 }
 
 impl Driver {
@@ -88,6 +98,7 @@ impl Driver {
             catch_ups: CatchUps::new(enrolled.gateways, options.interface.clone()),
             refresh: Refresh::default(),
             refreshes: 0,
+            credential: CredentialChanges::default(),
             reenrol,
             new_enrolment: None,
             is_enrolling: false,
@@ -139,6 +150,9 @@ impl Driver {
             return None;
         }
         self.refresh.set_trouble(self.trouble(), now);
+        self.credential.latest = state.credential_changes;
+        let is_shown = self.credential.shown == self.credential.latest;
+        self.refresh.set_credential_shown(is_shown, now);
         if self.refresh.take_due(now) && !self.is_enrolling && state.ended.is_none() {
             let held = self.machine.begin_enrolment();
             self.enrol(held);
@@ -280,6 +294,7 @@ impl Driver {
     }
 
     fn enrol(&mut self, held: Held) {
+        self.credential.offered = self.credential.latest;
         (self.new_enrolment, self.is_enrolling) = (Some((self.reenrol)(held)), true);
     }
 
@@ -301,6 +316,7 @@ impl Driver {
     }
 
     fn enrolled(&mut self, enrolled: Enrolled) {
+        self.credential.shown = self.credential.offered;
         // Keys that have been read belong to the membership as it was.
         self.publish();
         self.listener.subscribe(subscription(&enrolled));

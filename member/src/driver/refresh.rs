@@ -2,6 +2,7 @@
 //!
 //! Only a welcome carries the gateway's addresses and times. If multicast is silent, or a key is
 //! not replaced in time, the cause may be that the operator has changed them.
+//! A new credential is shown too, since a group may evict a name whose credentials have run out.
 
 use std::time::{Duration, Instant};
 
@@ -23,6 +24,8 @@ pub struct Refresh {
     trouble: Option<Trouble>,
     /// While there is trouble: the next attempt, and the window that it was drawn from.
     retry: Option<(Instant, Duration)>,
+    /// The same, while no gateway has been shown the credential in use.
+    unshown: Option<(Instant, Duration)>,
 }
 
 impl Refresh {
@@ -41,18 +44,25 @@ impl Refresh {
         }
     }
 
+    pub fn set_credential_shown(&mut self, is_shown: bool, now: Instant) {
+        let first = (now, Duration::from_secs(1));
+        self.unshown = (!is_shown).then(|| self.unshown.unwrap_or(first));
+    }
+
     pub fn next(&self) -> Option<Instant> {
-        let retry = self.retry.map(|(due, _)| due);
-        self.before_expiry.into_iter().chain(retry).min()
+        let retries = [self.retry, self.unshown].into_iter().flatten();
+        retries.map(|(due, _)| due).chain(self.before_expiry).min()
     }
 
     /// Whether to enrol now.
     pub fn take_due(&mut self, now: Instant) -> bool {
-        let retried = self.retry.take_if(|(due, _)| *due <= now);
-        if let Some((_, window)) = retried {
-            self.retry = Some(draw((window * 2).min(LONGEST_WINDOW), now));
+        let mut is_due = self.before_expiry.take_if(|due| *due <= now).is_some();
+        for retry in [&mut self.retry, &mut self.unshown] {
+            if let Some((_, window)) = retry.take_if(|(due, _)| *due <= now) {
+                (*retry, is_due) = (Some(draw((window * 2).min(LONGEST_WINDOW), now)), true);
+            }
         }
-        self.before_expiry.take_if(|due| *due <= now).is_some() || retried.is_some()
+        is_due
     }
 }
 

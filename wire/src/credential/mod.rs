@@ -135,6 +135,14 @@ impl Credential {
         Claims::of(&self.certificates()[0])
     }
 
+    #[doc(hidden)]
+    pub fn with_gateways(&self, gateways: &[String]) -> Result<Self, CredentialError> {
+        Ok(Self {
+            gateways: fields::gateways(gateways).map_err(in_field("gateways"))?,
+            ..self.clone()
+        })
+    }
+
     fn parts<'a>(&'a self, server_name: &'a str) -> CredentialParts<'a> {
         CredentialParts {
             gateways: &self.gateways,

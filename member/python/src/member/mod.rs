@@ -2,7 +2,6 @@
 
 mod call;
 
-use std::fs::File;
 use std::path::PathBuf;
 use std::sync::{PoisonError, RwLock};
 use std::time::Duration;
@@ -11,7 +10,7 @@ use pyo3::exceptions::PyValueError;
 use pyo3::marker::Ungil;
 use pyo3::prelude::*;
 use pyo3::types::PyBytes;
-use rekey_member::{Credential, OpenError, Options, PollableEvents, SenderId, blocking};
+use rekey_member::{CredentialFile, OpenError, Options, PollableEvents, SenderId, blocking};
 
 pub use self::call::Call;
 use crate::errors::{closed, of_member, of_opening, of_sealing, raise};
@@ -53,13 +52,14 @@ pub fn connect(
     options.interface = interface;
     options.timeout = Duration::try_from_secs_f64(timeout)
         .map_err(|_| PyValueError::new_err(format!("a timeout of {timeout} s is out of range")))?;
-    let credential = py.detach(|| {
-        let file = File::open(&path).map_err(|cause| cause.to_string())?;
-        Credential::read(file).map_err(|cause| cause.to_string())
-    });
-    let credential = credential
-        .map_err(|cause| raise("CredentialError", format!("credential {path:?}: {cause}")))?;
-    Call::start(move || blocking::Member::connect(&credential, &group, &options))
+    let file = py.detach(|| CredentialFile::open(&path));
+    let file =
+        file.map_err(|cause| raise("CredentialError", format!("credential {path:?}: {cause}")))?;
+    Call::start(move || {
+        let member = blocking::Member::connect(file.credential(), &group, &options)?;
+        member.follow_file(file);
+        Ok(member)
+    })
 }
 
 impl Member {

@@ -3,11 +3,12 @@
 use axum::body::Body;
 use rekey_admin::messages::{Change, Members};
 use rekey_admin::{Changed, MAX_BULK_BYTES, MAX_NAMES};
+use rekey_audit::List;
 use rekey_engine::Changes;
 use tokio::sync::{Semaphore, SemaphorePermit};
 use tokio::task::block_in_place;
 
-use super::audit::{Audit, Listed};
+use super::audit::Audit;
 use super::body;
 use super::call::{Answer, Call, ok};
 use super::error::ApiError;
@@ -58,12 +59,12 @@ fn parse_changes(bytes: Vec<u8>, audit: &mut Audit) -> Result<(Changes, usize), 
         add: NameList(add),
     } = body::parse(&bytes)?;
     drop(bytes);
-    (audit.evict, audit.add) = (Listed::of(&evict), Listed::of(&add));
     if evict.len() + add.len() > MAX_NAMES {
         return Err(ApiError::bad_request(format!(
             "one call takes at most {MAX_NAMES} names"
         )));
     }
+    (audit.evict, audit.add) = (List::of(evict.iter()), List::of(add.iter()));
     let mut changes = Changes::default();
     evict
         .iter()

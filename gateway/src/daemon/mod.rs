@@ -74,6 +74,9 @@ fn serve(setup: Setup, log: Log, mut signals: Signals, runtime: &Runtime) -> Res
     gauges.show(&setup.config, &setup.pki);
     // First, since its lock is what keeps a second gateway away from this one's sockets.
     let store = Opened::open(&setup, &registry)?;
+    let cluster = setup.config.cluster.as_ref();
+    let name = cluster.map(|cluster| cluster.settings.name.as_str());
+    let mut audited = rekey_audit::Run::prepare(&setup.config.state, name);
     let metrics = MetricsServer::start(&setup.config.metrics, &registry)
         .map_err(unusable(&setup.config, "metrics.listen"))?;
     systemd::loading();
@@ -107,6 +110,7 @@ fn serve(setup: Setup, log: Log, mut signals: Signals, runtime: &Runtime) -> Res
     let status = runtime
         .block_on(operations.status())
         .map_err(Failure::failed)?;
+    audited.begin();
     metrics.set_ready(engine.clone());
     let reporter = runtime.spawn(systemd::report(engine.clone()));
     systemd::ready();
@@ -149,6 +153,7 @@ fn serve(setup: Setup, log: Log, mut signals: Signals, runtime: &Runtime) -> Res
     served.running.stop();
     let _ = runtime.block_on(async { tokio::time::timeout(FAREWELL, stopper.closed()).await });
     drop(served.membership);
+    drop(audited);
     tracing::info!("stopped");
     Ok(())
 }

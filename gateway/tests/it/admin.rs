@@ -294,3 +294,31 @@ fn socket_works_in_a_folder_too_deep_for_a_socket_address() {
         "too long for a Unix socket",
     );
 }
+
+#[test]
+fn audit_lines_hold_every_name_and_are_numbered_across_a_restart() {
+    let mut gateway = with_open_group(Gateway::init().with("log.format", "'json'"));
+    let names: Vec<_> = (0..3000).map(|number| format!("m-{number}")).collect();
+    let body = json!({ "evict": names, "add": ["ann"] }).to_string();
+    assert_eq!(http(&gateway, CHANGES, &body).0, 200);
+    gateway.stop();
+    gateway.process().stderr.rest();
+    let audited = |gateway: &mut Gateway<'_>| -> Vec<serde_json::Value> {
+        let lines = gateway.process().stderr.so_far().iter();
+        let lines = lines.map(|line| serde_json::from_str::<serde_json::Value>(line).unwrap());
+        lines.filter(|line| line["target"] == "audit").collect()
+    };
+    let lines = audited(&mut gateway);
+    assert!((1..).zip(&lines).all(|(seq, line)| line["seq"] == seq));
+    let lists = lines.iter().filter_map(|line| line["evict"].as_str());
+    let logged = lists.flat_map(|list| serde_json::from_str::<Vec<String>>(list).unwrap());
+    assert!(logged.eq(names));
+
+    gateway.run();
+    let (stop, start) = (&lines[lines.len() - 1], &audited(&mut gateway)[0]);
+    assert_eq!([&stop["action"], &start["action"]], ["stop", "start"]);
+    assert_eq!(
+        [&start["previous"], &start["prev_ms"]],
+        [&stop["run"], &stop["at_ms"]]
+    );
+}

@@ -6,7 +6,9 @@
 //!
 //! This crate is a part of rekeyd. Only what `rekey-member` or `rekeyd` re-exports is stable.
 
+mod application;
 mod arrival;
+mod batch;
 pub mod clock;
 mod error;
 mod family;
@@ -23,6 +25,8 @@ mod socket;
 mod sys;
 mod transport;
 
+pub use application::{input_socket, output_socket, overflows};
+pub use batch::{ReceiveBatch, SendBatch};
 pub use error::Error;
 pub use family::Family;
 pub use process::forbid_core_dumps;

@@ -7,7 +7,6 @@ use std::task::{Context, Poll};
 use std::time::{Duration, Instant};
 
 use rustix::event::PollFlags;
-use rustix::net::sockopt;
 use socket2::{SockFilter, SockRef, Socket, Type};
 use tokio::io::Interest;
 
@@ -196,14 +195,8 @@ fn configure(socket: &Socket, family: Family, buffer_bytes: Option<usize>) -> io
         Family::V6 => socket.set_multicast_all_v6(false)?,
     }
     socket.attach_filter(&multicast_only(family))?;
-    // The kernel doubles what it is asked for, and reports the doubled size.
-    if let Some(bytes) = buffer_bytes
-        && bytes > socket.recv_buffer_size()? / 2
-    {
-        let bytes = bytes.min(1 << 29);
-        if sockopt::set_socket_recv_buffer_size_force(socket, bytes).is_err() {
-            socket.set_recv_buffer_size(bytes)?;
-        }
+    if let Some(bytes) = buffer_bytes {
+        socket::enlarge_receive_buffer(socket, bytes)?;
     }
     // A kernel without it hands over the same datagrams one by one.
     let _ = sys::enable_gro(socket);

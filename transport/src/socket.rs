@@ -14,7 +14,13 @@ use crate::{Error, Family, Interface};
 
 /// A blocking socket that multicasts on `interface`. Listeners on this host hear it too.
 pub fn multicast_socket(interface: &str, family: Family, ttl: u8) -> Result<UdpSocket, Error> {
-    Ok(sending(&Interface::named(interface)?, family, ttl, None)?.into())
+    let socket = sending(&Interface::named(interface)?, family, ttl, None)?;
+    if family == Family::V4 {
+        // A router drops multicast that it may not fragment, and tells nobody.
+        sockopt::set_ip_mtu_discover(&socket, sockopt::Ipv4PathMtuDiscovery::DONT)
+            .map_err(|cause| Error::io("allow fragments", cause))?;
+    }
+    Ok(socket.into())
 }
 
 /// A blocking UDP socket bound to `local` that sends and receives on `interface` only.
@@ -82,14 +88,35 @@ pub(crate) fn sending(
         }
     };
     configure().map_err(|cause| Error::io(format!("multicast on {:?}", interface.name), cause))?;
-    // Left to itself, the kernel would borrow another interface's address for loopback.
-    let local = if source.is_some() || interface.is_loopback {
-        interface.source(family, source)?
-    } else {
-        unspecified(family)
-    };
+    let local = source_address(interface, family, source)?;
     bind(&socket, SocketAddr::new(local, 0))?;
     Ok(socket)
+}
+
+/// What a sending socket binds to.
+pub(crate) fn source_address(
+    interface: &Interface,
+    family: Family,
+    wanted: Option<IpAddr>,
+) -> Result<IpAddr, Error> {
+    // Left to itself, the kernel would borrow another interface's address for loopback.
+    if wanted.is_some() || interface.is_loopback {
+        interface.source(family, wanted)
+    } else {
+        Ok(unspecified(family))
+    }
+}
+
+/// Without `CAP_NET_ADMIN` the kernel grants up to `net.core.rmem_max`, which is no error.
+pub(crate) fn enlarge_receive_buffer(socket: &Socket, bytes: usize) -> io::Result<()> {
+    // The kernel doubles what it is asked for, and reports the doubled size.
+    let bytes = bytes.min(1 << 29);
+    if bytes > socket.recv_buffer_size()? / 2
+        && sockopt::set_socket_recv_buffer_size_force(socket, bytes).is_err()
+    {
+        socket.set_recv_buffer_size(bytes)?;
+    }
+    Ok(())
 }
 
 pub(crate) fn on_interface(

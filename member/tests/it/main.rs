@@ -10,4 +10,6 @@ mod machine;
 mod network;
 mod pipe;
 mod site;
+mod tunnel;
+mod video;
 mod watch;

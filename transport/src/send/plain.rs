@@ -9,6 +9,7 @@ use rustix::net::sockopt;
 use socket2::{MsgHdr, SockAddr, Socket};
 
 use super::stall::Stall;
+use crate::batch::refuses_segments;
 use crate::{Burst, Error, Family, Interface, SendSettings, socket, sys};
 
 /// The kernel doubles this. More would overflow a device queue of the usual 1,000 packets.
@@ -105,13 +106,4 @@ impl Plain {
             }
         }
     }
-}
-
-/// How Linux refuses `UDP_SEGMENT`: on a device or route that cannot do it (`EIO`), and for
-/// packets above the path's MTU, which it would otherwise fragment (`EINVAL`, later `EMSGSIZE`).
-pub(crate) fn refuses_segments(error: &io::Error) -> bool {
-    matches!(
-        error.raw_os_error(),
-        Some(libc::EIO | libc::EINVAL | libc::EMSGSIZE)
-    )
 }

@@ -14,8 +14,9 @@ use tokio_uring::Runtime;
 use tokio_uring::buf::IoBuf;
 use tokio_uring::net::UdpSocket;
 
-use super::plain::{Plain, refuses_segments};
+use super::plain::Plain;
 use super::stall::Stall;
+use crate::batch::refuses_segments;
 use crate::limits::STALL_LIMIT;
 use crate::{Burst, Error, Interface, SendSettings, Transport, sys};
 

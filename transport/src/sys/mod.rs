@@ -2,6 +2,7 @@
 
 #![allow(unsafe_code)]
 
+mod batch;
 mod boot_clock;
 mod device;
 #[cfg(feature = "send")]
@@ -13,6 +14,7 @@ mod scheduler;
 #[cfg(feature = "send")]
 mod sending;
 
+pub(crate) use batch::{MAX_MESSAGES, Message, drops, receive_many, send_many};
 pub(crate) use boot_clock::time_since_boot;
 pub use device::Interface;
 pub(crate) use device::interfaces;
@@ -21,7 +23,8 @@ pub(crate) use link::link;
 pub(crate) use offload::{Read, enable_gro, receive_coalesced, stamp_arrivals};
 #[cfg(feature = "send")]
 pub(crate) use {
+    batch::segment_message,
     ethtool::segments_udp,
     scheduler::set_time_slice,
-    sending::{discard_queued_errors, report_send_errors, segment_message},
+    sending::{discard_queued_errors, report_send_errors},
 };

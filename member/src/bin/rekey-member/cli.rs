@@ -7,6 +7,8 @@ use std::path::PathBuf;
 use clap::{Args, Parser, Subcommand, ValueEnum, value_parser};
 use rekey_wire::GroupName;
 
+use crate::flow::FlowAddress;
+
 /// Follow the key of a rekeyd group, and encrypt with it
 #[derive(Parser)]
 #[command(name = "rekey-member", version)]
@@ -24,6 +26,8 @@ pub enum Command {
     Watch(Watch),
     /// Send stdin to the group and write what others send to stdout, encrypted in between
     Pipe(Pipe),
+    /// Carry the UDP datagrams of unchanged programs through the group, encrypted in between
+    Tunnel(Tunnel),
     /// Leave the group
     Leave(Membership),
     /// Print the man page or shell completions
@@ -94,6 +98,33 @@ pub struct Pipe {
     /// The TTL or hop limit of what is sent. 1 stays on the local network
     #[arg(long, value_name = "N", default_value_t = 1, value_parser = value_parser!(u8).range(1..))]
     pub ttl: u8,
+}
+
+#[derive(Args)]
+pub struct Tunnel {
+    #[command(flatten)]
+    pub membership: Membership,
+    /// Take plain datagrams in at this local or multicast address. May be repeated
+    ///
+    /// FLOW is a name that keeps a stream apart from the group's others, as in video=127.0.0.1:5000.
+    #[arg(
+        long,
+        value_name = "[FLOW=]ADDRESS:PORT",
+        required_unless_present = "to"
+    )]
+    pub from: Vec<FlowAddress>,
+    /// Hand what other members send in the flow to this local or multicast address. May be repeated
+    #[arg(long, value_name = "[FLOW=]ADDRESS:PORT")]
+    pub to: Vec<FlowAddress>,
+    /// Let plain text onto this interface, for the addresses that are not on loopback
+    #[arg(long, value_name = "NAME")]
+    pub plain_interface: Option<String>,
+    /// The TTL or hop limit of the sealed datagrams. 1 stays on the local network
+    #[arg(long, value_name = "N", default_value_t = 1, value_parser = value_parser!(u8).range(1..))]
+    pub ttl: u8,
+    /// Serve Prometheus metrics at http://ADDRESS/metrics, as in 127.0.0.1:7706
+    #[arg(long, value_name = "ADDRESS")]
+    pub metrics: Option<SocketAddr>,
 }
 
 #[derive(Clone, Copy, ValueEnum)]

@@ -1,12 +1,15 @@
-//! `rekey-member`: follows a group's key for other programs, or carries a pipe through the group.
+//! `rekey-member`: follows a group's key for other programs, or carries their data through the group.
 
 #![forbid(unsafe_code)]
 
 mod cli;
 mod data;
 mod failure;
+mod flow;
 mod generate;
+mod metrics;
 mod pipe;
+mod tunnel;
 mod watch;
 
 use std::fs::File;
@@ -77,6 +80,7 @@ fn run(command: Command) -> Result<(), Failure> {
         match command {
             Command::Watch(arguments) => until_signalled(watch::run(arguments)).await,
             Command::Pipe(arguments) => until_signalled(pipe::run(arguments)).await,
+            Command::Tunnel(arguments) => until_signalled(tunnel::run(arguments)).await,
             Command::Leave(membership) => leave(&membership).await,
             Command::Generate { what } => generate::print(what).map_err(Failure::failed),
         }

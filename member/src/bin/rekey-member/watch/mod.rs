@@ -3,18 +3,17 @@
 mod export;
 mod hook;
 mod key_file;
-mod metrics;
 mod printer;
 mod wall_clock;
 
-use rekey_member::{Error, Event, Key, Member, Via};
+use rekey_member::{Error, Event, Key, Member};
 
 use crate::cli::{KeyFormat, Watch};
 use crate::failure::Failure;
+use crate::metrics::{self, Metrics, via_name};
 use crate::prepare;
 use hook::{Hook, Notice};
 use key_file::KeyFile;
-use metrics::Metrics;
 use printer::Printer;
 use wall_clock::WallClock;
 
@@ -40,7 +39,7 @@ pub async fn run(arguments: Watch) -> Result<(), Failure> {
         outcome => outcome?,
     };
     let mut events = member.events();
-    let metrics = Metrics::serve(listener, &member, group);
+    let metrics = Metrics::serve(listener, &member, group, Vec::new());
     let mut printer = Printer::start();
     tracing::info!("following group {group} on {:?}", member.interface());
     let states_expiry = matches!(arguments.key_format, KeyFormat::Json);
@@ -117,12 +116,4 @@ impl Outlets {
 fn describe(key: &Key) -> String {
     let (epoch, fingerprint, via) = (key.epoch(), key.fingerprint(), via_name(key.via()));
     format!("{{\"epoch\":{epoch},\"fingerprint\":\"{fingerprint}\",\"via\":\"{via}\"}}\n")
-}
-
-fn via_name(via: Via) -> &'static str {
-    match via {
-        Via::Multicast => "multicast",
-        Via::CatchUp => "catch_up",
-        Via::Enrolment => "enrolment",
-    }
 }

@@ -18,13 +18,12 @@ use tokio::net::TcpListener;
 use tokio::sync::Semaphore;
 use tokio::time::{sleep, timeout};
 
-use super::via_name;
 use crate::failure::Failure;
 
 const MAX_CONNECTIONS: usize = 32;
 const CONNECTION_TIME: Duration = Duration::from_secs(5);
 const MAX_REQUEST_BYTES: usize = 16 << 10;
-const VALID: &str = "the metric's name is valid and its own";
+pub const VALID: &str = "the metric's name is valid and its own";
 
 /// What is counted from events. The rest is read from the member at each scrape.
 #[derive(Clone)]
@@ -34,6 +33,8 @@ pub struct Metrics {
     keys: IntCounterVec,
     expiries: IntCounter,
     silent: Gauge,
+    /// What the command counts besides.
+    others: Vec<IntCounterVec>,
 }
 
 /// Binds before enrolment, so that a wrong address joins no group.
@@ -52,9 +53,23 @@ pub async fn listen(address: Option<SocketAddr>) -> Result<Option<TcpListener>, 
         .map_err(|cause| Failure::failed(format!("cannot serve metrics on {address}: {cause}")))
 }
 
+pub fn via_name(via: Via) -> &'static str {
+    match via {
+        Via::Multicast => "multicast",
+        Via::CatchUp => "catch_up",
+        Via::Enrolment => "enrolment",
+    }
+}
+
 impl Metrics {
-    pub fn serve(listener: Option<TcpListener>, member: &Member, group: &str) -> Self {
+    pub fn serve(
+        listener: Option<TcpListener>,
+        member: &Member,
+        group: &str,
+        others: Vec<IntCounterVec>,
+    ) -> Self {
         let metrics = Self {
+            others,
             member: member.clone(),
             group: group.to_owned(),
             keys: IntCounterVec::new(
@@ -147,6 +162,9 @@ impl Metrics {
         add(Box::new(self.keys.clone()));
         add(Box::new(self.expiries.clone()));
         add(Box::new(self.silent.clone()));
+        for family in &self.others {
+            add(Box::new(family.clone()));
+        }
 
         let key = self.member.key();
         gauge(

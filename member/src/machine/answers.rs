@@ -6,7 +6,7 @@
 use std::time::Instant;
 
 use rekey_wire::enrol::Held;
-use rekey_wire::{Standing, Welcome};
+use rekey_wire::{Layout, Standing, Welcome};
 
 use super::inbox::Inbox;
 use super::recovery::Question;
@@ -28,6 +28,7 @@ impl Machine {
         }
         self.recovery.enrolment_ended();
         self.liveness.set_timing(&welcome.timing);
+        self.packet_bytes = packet_bytes(welcome).or(self.packet_bytes);
 
         let (standing, (held_then, sent)) = (&welcome.standing, self.enrolling_from);
         let mut question = Question { at: asked_at, sent };
@@ -112,4 +113,10 @@ impl Machine {
         }
         self.liveness.answered(standing, question.at, now);
     }
+}
+
+/// A size that no layout has is ignored.
+pub(super) fn packet_bytes(welcome: &Welcome) -> Option<usize> {
+    let bytes = usize::try_from(welcome.extras.packet_bytes?).ok();
+    bytes.filter(|bytes| (Layout::MIN_MTU / 2..=Layout::MAX_MTU).contains(bytes))
 }

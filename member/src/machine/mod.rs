@@ -88,7 +88,7 @@ pub struct Machine {
     /// The epoch held when the latest enrolment began, and the latest one then said to be sent.
     enrolling_from: (Epoch, Epoch),
     tally: Tally,
-    /// The size of the gateway's packets, as of the latest head.
+    /// The size of the gateway's packets, as of the latest head or welcome.
     packet_bytes: Option<usize>,
     transmit: Option<Transmit>,
     events: VecDeque<Event>,
@@ -116,7 +116,7 @@ impl Machine {
             query: None,
             enrolling_from: (*epoch, *epoch),
             tally: Tally::default(),
-            packet_bytes: None,
+            packet_bytes: answers::packet_bytes(welcome),
             transmit: None,
             events: VecDeque::new(),
             counters: Counters::default(),
@@ -220,7 +220,7 @@ impl Machine {
         self.tally.fallbacks(self.liveness.is_polling())
     }
 
-    /// The size of the gateway's packets, once a head has told it.
+    /// The size of the gateway's packets, once a head or a welcome has told it.
     pub fn packet_bytes(&self) -> Option<usize> {
         self.packet_bytes
     }

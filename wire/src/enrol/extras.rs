@@ -25,10 +25,13 @@ pub struct WelcomeExtras {
     pub sources: Vec<IpAddr>,
     /// Milliseconds since 1970 by the gateway's clock, which tells older notices from newer ones.
     pub time_ms: Option<u64>,
+    /// The length of the gateway's packets, and so of a datagram that reaches every member.
+    pub packet_bytes: Option<u64>,
 }
 
 const SOURCES: u8 = 1;
 const TIME: u8 = 2;
+const PACKET_BYTES: u8 = 8;
 
 impl Protocol {
     /// Most preferred first.
@@ -90,6 +93,9 @@ impl WelcomeExtras {
         if let Some(time_ms) = self.time_ms {
             tagged::put(out, TIME, &time_ms.to_be_bytes());
         }
+        if let Some(bytes) = self.packet_bytes {
+            tagged::put(out, PACKET_BYTES, &bytes.to_be_bytes());
+        }
     }
 
     pub(super) fn read(fields: &[u8]) -> Result<Self, WireError> {
@@ -98,6 +104,7 @@ impl WelcomeExtras {
             match tag {
                 SOURCES => extras.sources = Reader(value).ips()?,
                 TIME => extras.time_ms = Some(tagged::number(value)?),
+                PACKET_BYTES => extras.packet_bytes = Some(tagged::number(value)?),
                 _ => {}
             }
             Ok(())

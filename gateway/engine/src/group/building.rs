@@ -190,6 +190,7 @@ impl Group {
         enrol::WelcomeExtras {
             sources: context.sources.clone(),
             time_ms: Some(context.now.as_millis() as u64),
+            packet_bytes: Some(context.resources.layout.packet_bytes() as u64),
         }
     }
 

@@ -17,6 +17,7 @@ pub enum Scheme {
     OftKuChen,
     Flat,
     Gkmp,
+    OftXu,
 }
 
 /// Why a scheme cannot be used.
@@ -31,7 +32,7 @@ pub enum SchemeError {
 
 impl Scheme {
     pub const SERVED: [Self; 3] = [Self::Lkh, Self::Oft, Self::LkhChain];
-    pub const ALL: [Self; 9] = [
+    pub const ALL: [Self; 10] = [
         Self::Lkh,
         Self::Oft,
         Self::LkhChain,
@@ -39,6 +40,7 @@ impl Scheme {
         Self::OftClassic,
         Self::OftMalik,
         Self::OftKuChen,
+        Self::OftXu,
         Self::Flat,
         Self::Gkmp,
     ];
@@ -52,6 +54,7 @@ impl Scheme {
             Self::OftClassic => "oft-classic",
             Self::OftMalik => "oft-malik",
             Self::OftKuChen => "oft-ku-chen",
+            Self::OftXu => "oft-xu",
             Self::Flat => "flat",
             Self::Gkmp => "gkmp",
         }
@@ -65,7 +68,7 @@ impl Scheme {
                 "a leaver and a later joiner together can compute a group key that neither may have"
             }
             Self::Gkmp => "a leaver keeps the shared wrapping key and is never shut out",
-            Self::LkhClassic | Self::OftKuChen | Self::Flat => {
+            Self::LkhClassic | Self::OftKuChen | Self::OftXu | Self::Flat => {
                 "it costs more than a served scheme and is kept for comparison only"
             }
         };
@@ -87,7 +90,7 @@ impl Scheme {
     pub(crate) fn is_oft(self) -> bool {
         matches!(
             self,
-            Self::Oft | Self::OftClassic | Self::OftMalik | Self::OftKuChen
+            Self::Oft | Self::OftClassic | Self::OftMalik | Self::OftKuChen | Self::OftXu
         )
     }
 }

@@ -238,13 +238,13 @@ impl Shape {
     }
 
     /// The occupied siblings of the nodes on the path of `slot`, lowest first.
-    fn beside(&self, slot: Slot) -> impl Iterator<Item = NodeId> {
+    pub(crate) fn beside(&self, slot: Slot) -> impl Iterator<Item = NodeId> {
         let siblings = (0..self.height()).map(move |level| NodeId::above(slot, level).sibling());
         siblings.filter(|&node| self.holds(node))
     }
 
     /// The member below `node` that is closest to the node's sibling.
-    fn nearest_leaf(&self, mut node: NodeId) -> Slot {
+    pub(crate) fn nearest_leaf(&self, mut node: NodeId) -> Slot {
         let near = Side::of_index(node.index()).other();
         while node.level() > 0 {
             node = node.child(if self.holds(node.child(near)) {
@@ -274,14 +274,14 @@ impl Shape {
     }
 }
 
-fn refresh(slot: Slot) -> Change {
+pub(crate) fn refresh(slot: Slot) -> Change {
     Change {
         slot,
         touch: Touch::Refresh,
     }
 }
 
-fn is_touched(node: NodeId, changes: &[Change]) -> bool {
+pub(crate) fn is_touched(node: NodeId, changes: &[Change]) -> bool {
     let first = changes.partition_point(|change| change.slot.0 < *node.span().start());
     changes
         .get(first)

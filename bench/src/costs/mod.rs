@@ -2,6 +2,7 @@
 //! beside the tables of Malik's thesis.
 
 mod batches;
+mod churn;
 mod count;
 mod plots;
 mod published;
@@ -37,6 +38,7 @@ pub fn run(args: &Args) -> Result<String, Failure> {
     let mut report = vec![
         tables::wraps(&costs),
         tables::traffic(&costs),
+        churn::table(),
         batches::table(&batches),
         security::table()?,
     ];

@@ -1,6 +1,8 @@
 //! The figures that Malik's thesis (2012) publishes, with h for log2 n. Nothing here is measured.
 
-use rekey_keytree::Scheme::{self, Flat, Gkmp, Lkh, LkhClassic, OftClassic, OftKuChen, OftMalik};
+use rekey_keytree::Scheme::{
+    self, Flat, Gkmp, Lkh, LkhClassic, OftClassic, OftKuChen, OftMalik, OftXu,
+};
 
 /// A cost as the thesis writes it, and its value at a height.
 #[derive(Clone, Copy)]
@@ -24,14 +26,14 @@ const H_SQUARED_PLUS_H: Formula = Formula("h² + h", |h| h * h + h);
 pub type Row<const CELLS: usize> = (&'static str, Scheme, [Formula; CELLS]);
 
 /// Forward secrecy, backward secrecy, and safety from collusion.
-pub const TABLE_3_3: [(&str, Option<Scheme>, [bool; 3]); 7] = [
-    ("Simple", Some(Flat), [true; 3]),
-    ("GKMP", Some(Gkmp), [false, true, true]),
-    ("LKH", Some(LkhClassic), [true; 3]),
-    ("OFT", Some(OftClassic), [false; 3]),
-    ("Ku and Chen", Some(OftKuChen), [true; 3]),
-    ("Xu et al.", None, [true; 3]),
-    ("Proposed OFT", Some(OftMalik), [true; 3]),
+pub const TABLE_3_3: [(&str, Scheme, [bool; 3]); 7] = [
+    ("Simple", Flat, [true; 3]),
+    ("GKMP", Gkmp, [false, true, true]),
+    ("LKH", LkhClassic, [true; 3]),
+    ("OFT", OftClassic, [false; 3]),
+    ("Ku and Chen", OftKuChen, [true; 3]),
+    ("Xu et al.", OftXu, [true; 3]),
+    ("Proposed OFT", OftMalik, [true; 3]),
 ];
 
 /// Keys multicast on a join, unicast on a join, and sent on a leave.

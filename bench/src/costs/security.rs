@@ -24,13 +24,6 @@ pub fn table() -> Result<Table, Failure> {
         ],
     );
     for (name, scheme, published) in TABLE_3_3 {
-        let Some(scheme) = scheme else {
-            table.row(
-                [name, "published only"],
-                published.map(|p| beside("-", word(p), true)),
-            );
-            continue;
-        };
         let verdicts = verdicts(scheme, &cases)?.into_iter().zip(published);
         let cells =
             verdicts.map(|(found, claimed)| beside(word(found), word(claimed), found == claimed));

@@ -8,7 +8,7 @@ use crate::program::{json, refusal, text};
 fn counted_costs_follow_their_formulas_at_every_height() {
     let report = json("costs");
     let entries = report.as_array().unwrap();
-    assert_eq!(entries.len(), 9 * 10);
+    assert_eq!(entries.len(), 10 * 10);
     for entry in entries {
         let [h, join, leave] = ["height", "join", "leave"].map(|key| entry[key].as_u64().unwrap());
         assert!(h == 3 || (10..=18).contains(&h));
@@ -22,6 +22,7 @@ fn counted_costs_follow_their_formulas_at_every_height() {
                 assert!(leave <= h * h + h);
                 (2 * h + 2, (h * h + 5 * h) / 2 - 2)
             }
+            "oft-xu" => (2 * h + 2, h),
             "flat" => (1 << h, (1 << h) - 1),
             "gkmp" => {
                 let sent = &entry["join_traffic"];

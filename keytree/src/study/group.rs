@@ -3,6 +3,7 @@
 use rekey_crypto::{KeyBytes, Secret, Wrap};
 use zeroize::Zeroizing;
 
+use super::exposure::Exposure;
 use super::joining;
 use super::star::Star;
 use crate::{
@@ -16,6 +17,7 @@ pub struct Group {
     shape: Shape,
     epoch: Epoch,
     keys: Keys,
+    exposure: Option<Exposure>,
 }
 
 enum Keys {
@@ -63,6 +65,7 @@ impl Group {
             shape: Shape::default(),
             epoch: Epoch(0),
             keys,
+            exposure: (scheme == Scheme::OftXu).then(Exposure::default),
         }
     }
 
@@ -117,7 +120,11 @@ impl Group {
     fn next_batch(&mut self, mut changes: Vec<Change>) -> Batch {
         changes.sort_unstable();
         self.epoch = self.epoch.next();
-        self.shape.apply(self.scheme, self.epoch, changes)
+        let mut batch = self.shape.apply(self.scheme, self.epoch, changes);
+        if let Some(exposure) = &mut self.exposure {
+            exposure.extend(&self.shape, &mut batch);
+        }
+        batch
     }
 }
 

@@ -1,9 +1,10 @@
-//! All nine schemes behind one interface, to count their costs and to audit them.
+//! Every scheme behind one interface, to count its costs and to audit it.
 //!
 //! A gateway uses none of this: it serves [`Tree`](crate::Tree) and hands each joiner a whole
 //! [`Keyring`](crate::Keyring). Here a [`Group`] also makes the unicast that a scheme prescribes
 //! for a joiner, and a [`Member`] works out the group key from what it is sent and nothing else.
 
+mod exposure;
 mod group;
 mod joining;
 mod member;

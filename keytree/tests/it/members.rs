@@ -1,4 +1,4 @@
-//! In all nine schemes, members work out the group key from nothing but what they are sent.
+//! In every scheme, members work out the group key from nothing but what they are sent.
 
 use std::collections::{BTreeMap, HashMap};
 

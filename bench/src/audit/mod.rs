@@ -1,11 +1,16 @@
-//! `rekey-bench audit`: the coalition test on one trace or on many random ones, and its report.
+//! `rekey-bench audit`: the coalition test on one trace, on random ones or on all short ones, and its report.
 
+mod exhaustive;
+mod history;
 pub mod random;
+mod tally;
 
 use rekey_keytree::audit::{Audit, Coalition, Leak, Trace};
 use rekey_keytree::{Geometry, Scheme};
 use serde_json::{Value, json};
 
+use self::exhaustive::Bounds;
+use self::tally::Tally;
 use crate::Failure;
 
 /// How many of a trace's leaks are explained. All are listed.
@@ -13,27 +18,33 @@ const EXPLAINED: usize = 3;
 
 #[derive(clap::Args)]
 pub struct Args {
-    /// lkh, oft, lkh-chain, lkh-classic, oft-classic, oft-malik, oft-ku-chen, flat or gkmp
+    /// lkh, oft, lkh-chain, lkh-classic, oft-classic, oft-malik, oft-ku-chen, oft-xu, flat or gkmp
     #[arg(long)]
     scheme: Scheme,
     /// Steps parted by commas, such as leave:1,join:3+replace:8,rotate
     ///
     /// Each step is one epoch, and + gathers changes into a batch. In epoch 0, a slot that is first
     /// named by a join is vacant and the rest are occupied.
-    #[arg(long, conflicts_with_all = ["random", "seed"])]
+    #[arg(long, group = "slots", conflicts_with_all = ["random", "seed"])]
     trace: Option<String>,
-    /// The trace's slots are 1 to 2^HEIGHT (1 to 18)
+    /// Audit every trace of up to this many steps (1 to 8), from every set of members
+    #[arg(long, value_name = "STEPS", group = "slots", conflicts_with_all = ["random", "seed", "unit_height"], value_parser = clap::value_parser!(u8).range(1..=8))]
+    exhaustive: Option<u8>,
+    /// With --exhaustive: the most changes in a step [default: as many as there are slots]
+    #[arg(long, value_name = "N", requires = "exhaustive", conflicts_with_all = ["trace", "random"], value_parser = clap::value_parser!(u8).range(1..))]
+    batch: Option<u8>,
+    /// The slots are 1 to 2^HEIGHT (1 to 18; to 4 with --exhaustive)
     #[arg(
         long,
         default_value_t = 3,
-        requires = "trace",
+        requires = "slots",
         conflicts_with = "random"
     )]
     height: u8,
     /// Cut the trace's tree into units of this height (1 to 15), as workers cut a large group
     #[arg(long, default_value_t = Geometry::UNIT_HEIGHT, requires = "trace", conflicts_with = "random")]
     unit_height: u8,
-    /// Without --trace: how many random traces to audit
+    /// Otherwise: how many random traces to audit
     #[arg(long, value_name = "N", default_value_t = 1000, value_parser = clap::value_parser!(u32).range(1..=10_000_000))]
     random: u32,
     /// Selects the random traces
@@ -45,6 +56,7 @@ pub struct Args {
 }
 
 /// A trace as the command line gives it.
+#[derive(PartialEq, Eq, PartialOrd, Ord)]
 pub struct Case {
     pub height: u8,
     pub unit_height: u8,
@@ -61,7 +73,7 @@ struct Finding {
 
 pub fn run(args: &Args) -> Result<String, Failure> {
     let Some(text) = args.trace.clone() else {
-        return run_random(args);
+        return run_many(args);
     };
     let case = Case {
         height: args.height,
@@ -75,31 +87,52 @@ pub fn run(args: &Args) -> Result<String, Failure> {
     })
 }
 
-fn run_random(args: &Args) -> Result<String, Failure> {
-    let (scheme, traces, seed) = (args.scheme, args.random, args.seed);
-    let (mut leaky, mut shortest) = (0, None::<Case>);
-    for case in random::cases(seed).take(traces as usize) {
-        if !case
-            .audit(scheme)?
-            .leaked_epochs(Coalition::Outsiders)
-            .is_empty()
-        {
-            leaky += 1;
-            let cases = shortest.into_iter().chain([case]);
-            shortest = cases.min_by_key(|case| case.text.len());
+fn run_many(args: &Args) -> Result<String, Failure> {
+    let (scheme, seed) = (args.scheme, args.seed);
+    let (tally, mut report, kind) = match args.exhaustive {
+        None => (
+            Tally::of_random(scheme, seed, args.random)?,
+            json!({ "seed": seed }),
+            format!("random traces leak (seed {seed})"),
+        ),
+        Some(steps) => {
+            let (height, most) = (args.height, exhaustive::MAX_HEIGHT);
+            if !(1..=most).contains(&height) {
+                return Err(Failure::Input(format!(
+                    "height {height} is out of range (1 to {most} with --exhaustive)"
+                )));
+            }
+            let batch = args.batch.unwrap_or(u8::MAX).min(1 << height);
+            let bounds = Bounds {
+                height,
+                steps,
+                batch,
+            };
+            (
+                Tally::of_all(scheme, bounds)?,
+                json!(bounds),
+                format!(
+                    "traces leak (all of height {height}, up to {steps} steps of up to {batch} changes)"
+                ),
+            )
         }
-    }
+    };
+    let Tally {
+        traces,
+        leaky,
+        shortest,
+    } = tally;
     let example = shortest
         .map(|case| Finding::new(scheme, case))
         .transpose()?;
     if args.json {
-        let example = example.as_ref().map(Finding::to_json);
-        let report = json!({
-            "scheme": scheme.name(), "seed": seed, "traces": traces, "leaky": leaky, "example": example,
-        });
+        report["scheme"] = scheme.name().into();
+        report["traces"] = traces.into();
+        report["leaky"] = leaky.into();
+        report["example"] = example.as_ref().map(Finding::to_json).into();
         return Ok(report.to_string());
     }
-    let summary = format!("{scheme}: {leaky} of {traces} random traces leak (seed {seed})");
+    let summary = format!("{scheme}: {leaky} of {traces} {kind}");
     let Some(example) = example else {
         return Ok(summary);
     };

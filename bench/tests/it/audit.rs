@@ -12,6 +12,7 @@ fn a_thousand_random_traces_find_no_leak_in_the_sound_schemes() {
         "lkh-classic",
         "oft",
         "oft-ku-chen",
+        "oft-xu",
         "flat",
     ] {
         let report = json(&format!("audit --scheme {scheme} --random 1000"));
@@ -33,6 +34,32 @@ fn random_traces_find_leaks_in_the_others_and_these_can_be_replayed() {
         assert_eq!(again["leaked_epochs"], example["leaked_epochs"]);
         assert_ne!(again["leaked_epochs"], json!([]));
     }
+}
+
+#[test]
+fn no_short_trace_leaks_in_the_served_schemes_or_in_oft_xu() {
+    for scheme in ["lkh", "lkh-chain", "oft", "oft-xu"] {
+        // A slot has 5 histories of one step and 13 of two, and the tree is cut in two ways.
+        let report = json(&format!(
+            "audit --scheme {scheme} --exhaustive 2 --height 2"
+        ));
+        let traces = 2 * (5u64.pow(4) + 13u64.pow(4));
+        assert_eq!(
+            [&report["traces"], &report["leaky"]],
+            [traces, 0],
+            "{report}"
+        );
+    }
+}
+
+#[test]
+fn the_exhaustive_audit_finds_the_same_half_attack() {
+    let report = json("audit --scheme oft-malik --exhaustive 1 --height 3 --batch 1");
+    // A rotation, a join of each vacant slot, or a leave or replacement of each occupied one.
+    assert_eq!(report["traces"], 3 * 256 * (1 + 4 + 2 * 4));
+    let example = &report["example"];
+    assert_eq!(example["leaked_epochs"], json!([1]), "{report}");
+    assert_eq!(example["trace"], "leave:1,join:3");
 }
 
 #[test]
@@ -74,6 +101,9 @@ fn wrong_input_is_refused_with_its_cause() {
         ),
         ("--scheme oft --height 4", "--trace"),
         ("--scheme oft --random 0", "--random"),
+        ("--scheme oft --exhaustive 2 --height 5", "height 5"),
+        ("--scheme oft --exhaustive 0", "--exhaustive"),
+        ("--scheme oft --batch 2", "--exhaustive"),
         (
             "--scheme oft --random 5 --trace leave:1",
             "cannot be used with",

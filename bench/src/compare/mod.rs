@@ -8,7 +8,7 @@ use std::time::Duration;
 
 use clap::ValueEnum;
 use rekey_bench::measure::rig::{self, EpochCost};
-use rekey_bench::measure::{fairness, floor, kernels, scaling, transports};
+use rekey_bench::measure::{fairness, floor, kernels, scaling, sealing, transports, tunnel};
 use serde::Serialize;
 
 use crate::Failure;
@@ -46,6 +46,10 @@ enum Part {
     Schemes,
     /// A lone eviction beside a flooded group
     Fairness,
+    /// A member's sealing and opening beside aws-lc-rs alone
+    Sealing,
+    /// Two tunnels beside two socat relays (needs root)
+    Tunnel,
     /// Removals beside mls-rs (needs a build with `--features mls`)
     Mls,
 }
@@ -62,6 +66,8 @@ struct Report {
     shards: Option<Vec<EpochCost>>,
     schemes: Option<Vec<EpochCost>>,
     fairness: Option<fairness::Fairness>,
+    sealing: Option<Vec<sealing::Row>>,
+    tunnel: Option<tunnel::Relays>,
     #[cfg(feature = "mls")]
     mls: Option<Vec<rekey_bench::measure::mls::Removal>>,
 }
@@ -116,6 +122,8 @@ impl Report {
             Part::Shards => self.shards = Some(scaling::by_shards(height, 2 * row)?),
             Part::Schemes => self.schemes = Some(scaling::by_scheme(&[height - 2, height], row)?),
             Part::Fairness => self.fairness = Some(fairness::measure(height, 4 * row)?),
+            Part::Sealing => self.sealing = Some(sealing::measure(3 * row)?),
+            Part::Tunnel => self.tunnel = Some(tunnel::measure(8 * row)?),
             #[cfg(feature = "mls")]
             Part::Mls => self.mls = Some(rekey_bench::measure::mls::measure(&[10, 12], row)?),
             #[cfg(not(feature = "mls"))]

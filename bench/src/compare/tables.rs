@@ -4,7 +4,9 @@ use rekey_bench::measure::fairness::Fairness;
 use rekey_bench::measure::floor::AgainstFloor;
 use rekey_bench::measure::kernels::{KernelTables, PACKET_BYTES};
 use rekey_bench::measure::rig::EpochCost;
+use rekey_bench::measure::sealing;
 use rekey_bench::measure::transports::Transports;
+use rekey_bench::measure::tunnel::{DATAGRAM_BYTES, Relays};
 
 use super::{Report, power_of_two};
 use crate::table::{Table, figures};
@@ -30,6 +32,8 @@ pub fn all(report: &Report) -> Vec<Table> {
     );
     tables.extend(report.shards.as_deref().map(shards));
     tables.extend(report.fairness.as_ref().map(fairness));
+    tables.extend(report.sealing.as_deref().map(sealing));
+    tables.extend(report.tunnel.as_ref().map(tunnel));
     #[cfg(feature = "mls")]
     tables.extend(report.mls.as_deref().map(mls));
     tables
@@ -86,6 +90,70 @@ fn transports(transports: &Transports) -> Table {
                     [row.name, if row.offload { "on" } else { "off" }],
                     [row.packet_ns, row.times_baseline, received].map(figures),
                 );
+            }
+        }
+    }
+    table
+}
+
+fn sealing(rows: &[sealing::Row]) -> Table {
+    let headings = [
+        "Payload, bytes",
+        "Seal, ns",
+        "Times aws-lc-rs's rate",
+        "Open, ns",
+        "Times aws-lc-rs's rate",
+    ];
+    let mut table = Table::new("Sealing", headings);
+    for row in rows {
+        let (seal, open) = (
+            row.aws_lc_seal_ns / row.seal_ns,
+            row.aws_lc_open_ns / row.open_ns,
+        );
+        table.row(
+            [row.payload_bytes],
+            [row.seal_ns, seal, row.open_ns, open].map(figures),
+        );
+    }
+    table
+}
+
+fn tunnel(relays: &Relays) -> Table {
+    let headings = [
+        "Relays",
+        "Offload",
+        "Lost",
+        "Datagrams a second",
+        "Times socat",
+        "Added delay, µs",
+        "Times socat",
+    ];
+    let mut table = Table::new(
+        format!("The tunnel, with {DATAGRAM_BYTES}-byte datagrams"),
+        headings,
+    );
+    match relays {
+        Relays::Skipped(reason) => table.note(format!("Skipped: {reason}")),
+        Relays::Measured(rows) => {
+            for pair in rows.chunk_by(|one, next| one.offload == next.offload) {
+                let socat = &pair[0];
+                for row in pair {
+                    let (rate, delay) = (row.datagrams_per_second, row.added_delay_us);
+                    table.row(
+                        [
+                            row.name,
+                            if row.offload { "on" } else { "off" },
+                            &row.lost.to_string(),
+                        ],
+                        [
+                            rate,
+                            rate / socat.datagrams_per_second,
+                            delay,
+                            delay / socat.added_delay_us,
+                        ]
+                        .map(figures),
+                    );
+                }
             }
         }
     }

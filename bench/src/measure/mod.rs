@@ -7,4 +7,6 @@ pub mod kernels;
 pub mod mls;
 pub mod rig;
 pub mod scaling;
+pub mod sealing;
 pub mod transports;
+pub mod tunnel;

@@ -1,5 +1,7 @@
 //! `rekey-bench compare`, at sizes too small to say anything about speed.
 
+use rekey_testbed::{Need, require};
+
 use crate::program::{json, refusal, text};
 
 const SMALL: &str = "compare --max-height 12 --row-ms 1";
@@ -7,7 +9,7 @@ const SMALL: &str = "compare --max-height 12 --row-ms 1";
 #[test]
 fn every_part_that_needs_no_root_reports_what_was_sent() {
     let report = json(&format!(
-        "{SMALL} --only kernels,floor,sizes,batches,shards,schemes,fairness"
+        "{SMALL} --only kernels,floor,sizes,batches,shards,schemes,fairness,sealing"
     ));
     assert!(report["wrap_ns"]["aes-gcm"].as_f64().unwrap() > 0.0);
     assert_eq!(report["sizes"][1]["members"], 4096);
@@ -18,7 +20,26 @@ fn every_part_that_needs_no_root_reports_what_was_sent() {
     assert_eq!(report["shards"][2]["shards"], 2);
     assert_eq!(report["schemes"].as_array().unwrap().len(), 12);
     assert_eq!(report["floor"]["floor_ms"].as_object().unwrap().len(), 4);
+    assert_eq!(report["sealing"][1]["payload_bytes"], 1316);
     assert!(report.get("transports").is_none());
+}
+
+#[test]
+fn tunnels_and_socat_both_carry_datagrams() {
+    let needs = [
+        Need::Namespaces,
+        Need::Program("ethtool"),
+        Need::Program("socat"),
+    ];
+    if !needs.into_iter().all(require) {
+        return;
+    }
+    let report = json(&format!("{SMALL} --only tunnel"));
+    let rows = report["tunnel"]["measured"].as_array().unwrap();
+    assert_eq!(rows.len(), 4);
+    for row in rows {
+        assert!(row["datagrams_per_second"].as_f64().unwrap() > 0.0, "{row}");
+    }
 }
 
 #[test]

@@ -56,7 +56,7 @@ impl Client {
 
     /// Every group, by name.
     pub async fn groups(&self) -> Result<Vec<Group>> {
-        let Groups { groups } = self.call(Method::GET, "groups", Vec::new()).await?;
+        let Groups { groups, .. } = self.call(Method::GET, "groups", Vec::new()).await?;
         Ok(groups)
     }
 
@@ -78,11 +78,34 @@ impl Client {
         open: bool,
         settings: &SettingsChange,
     ) -> Result<Group> {
+        self.create(name, scheme, open, settings, false).await
+    }
+
+    /// As [`Self::create_group_with`], but a group that exists and is as asked is no error.
+    pub async fn ensure_group(
+        &self,
+        name: &GroupName,
+        scheme: Scheme,
+        open: bool,
+        settings: &SettingsChange,
+    ) -> Result<Group> {
+        self.create(name, scheme, open, settings, true).await
+    }
+
+    async fn create(
+        &self,
+        name: &GroupName,
+        scheme: Scheme,
+        open: bool,
+        settings: &SettingsChange,
+        if_not_exists: bool,
+    ) -> Result<Group> {
         let request = CreateGroup {
             name: name.to_string(),
             scheme: Some(scheme.to_string()),
             open,
             settings: settings.clone(),
+            if_not_exists,
         };
         self.call(Method::POST, "groups", encode(request)?).await
     }

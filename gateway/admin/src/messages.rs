@@ -126,6 +126,9 @@ pub struct CreateGroup {
     pub open: bool,
     #[serde(default, skip_serializing_if = "SettingsChange::is_empty")]
     pub settings: SettingsChange,
+    /// A group that exists, and is as asked, is then no error.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub if_not_exists: bool,
 }
 
 /// Evictions come first, so a name in both lists ends up a member with a new individual key.
@@ -167,6 +170,8 @@ pub struct IssuedText {
 #[derive(Serialize, Deserialize)]
 pub struct Groups {
     pub groups: Vec<Group>,
+    /// The `after` of the next page, if there is one.
+    pub next: Option<String>,
 }
 
 #[derive(Serialize, Deserialize)]

@@ -20,6 +20,7 @@ use super::audit::Audit;
 use super::body;
 use super::caller::Caller;
 use super::error::ApiError;
+use super::query::Query;
 use super::rights::{self, Needs};
 use crate::operations::Operations;
 
@@ -77,6 +78,8 @@ pub struct Call {
     pub audit: Audit,
     /// As it was sent, with no escape undone.
     pub path: String,
+    /// Only parameters that the route takes.
+    pub query: Query,
     caller: Arc<Caller>,
 }
 
@@ -107,6 +110,7 @@ impl Connection {
         self,
         action: Action,
         needs: Needs,
+        parameters: &'static [&'static str],
         request: Request,
         handler: impl for<'a> Handler<'a>,
     ) -> Response {
@@ -115,7 +119,11 @@ impl Connection {
         let answer = tokio::spawn(async move {
             let answer = async {
                 call.authorise().await?;
-                if let Err(refusal) = call.check(needs) {
+                let query = request.uri().query().unwrap_or_default();
+                let checked = call
+                    .check(needs)
+                    .and_then(|()| Query::parse(query, parameters).map(|query| call.query = query));
+                if let Err(refusal) = checked {
                     // Hanging up on a long upload would keep the reason from an admin.
                     body::discard(request.into_body()).await;
                     return Err(refusal);
@@ -194,6 +202,7 @@ impl Call {
             shared,
             audit: Audit::default(),
             path: request.uri().path().to_owned(),
+            query: Query::default(),
             caller,
         }
     }

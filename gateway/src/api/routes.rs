@@ -20,12 +20,12 @@ pub fn router(counted: &IntCounterVec) -> Router<Connection> {
     let paths = [
         ("/v1/status", path().get(Routine("status"), AnyAdmin, cluster::gateway_status)),
         ("/v1/groups", path()
-            .get(Routine("group_list"), AnyAdmin, groups::list)
+            .get_with(Routine("group_list"), AnyAdmin, &["limit", "after"], groups::list)
             .post(Audited("group_create"), WriteGroup, groups::create)),
         ("/v1/groups/{group}", path()
             .get(Routine("group_show"), ReadGroup, groups::show)
             .delete(Audited("group_delete"), WriteGroup, groups::delete)),
-        ("/v1/groups/{group}/settings", path().on(Method::PATCH, Audited("group_set"), WriteGroup, groups::set)),
+        ("/v1/groups/{group}/settings", path().on(Method::PATCH, Audited("group_set"), WriteGroup, &[], groups::set)),
         ("/v1/groups/{group}/rotate", path().post(Audited("group_rotate"), WriteGroup, groups::rotate)),
         ("/v1/groups/{group}/members", path().get(Audited("member_list"), ReadGroup, members::list)),
         ("/v1/groups/{group}/changes", path().post(Audited("member_change"), WriteGroup, members::change)),
@@ -49,15 +49,25 @@ struct Methods<'a> {
 
 impl Methods<'_> {
     fn get(self, action: Action, needs: Needs, handler: impl for<'a> Handler<'a>) -> Self {
-        self.on(Method::GET, action, needs, handler)
+        self.get_with(action, needs, &[], handler)
+    }
+
+    fn get_with(
+        self,
+        action: Action,
+        needs: Needs,
+        parameters: &'static [&'static str],
+        handler: impl for<'a> Handler<'a>,
+    ) -> Self {
+        self.on(Method::GET, action, needs, parameters, handler)
     }
 
     fn post(self, action: Action, needs: Needs, handler: impl for<'a> Handler<'a>) -> Self {
-        self.on(Method::POST, action, needs, handler)
+        self.on(Method::POST, action, needs, &[], handler)
     }
 
     fn delete(self, action: Action, needs: Needs, handler: impl for<'a> Handler<'a>) -> Self {
-        self.on(Method::DELETE, action, needs, handler)
+        self.on(Method::DELETE, action, needs, &[], handler)
     }
 
     fn on(
@@ -65,6 +75,7 @@ impl Methods<'_> {
         method: Method,
         action: Action,
         needs: Needs,
+        parameters: &'static [&'static str],
         handler: impl for<'a> Handler<'a>,
     ) -> Self {
         self.counted.with_label_values(&[action.name(), "ok"]);
@@ -73,7 +84,7 @@ impl Methods<'_> {
         self.router = self.router.on(
             filter,
             move |State(connection): State<Connection>, request: Request| {
-                connection.carry_out(action, needs, request, handler)
+                connection.carry_out(action, needs, parameters, request, handler)
             },
         );
         self

@@ -1,13 +1,14 @@
 //! The flags that say how to read a list of members, and reading it.
 
-use std::io::{self, Write};
+use std::io;
 use std::num::NonZeroUsize;
 use std::path::Path;
 
 use rekey_import::{Column, Encoding, MAX_BYTES, Options};
-use rekey_text::{files, one_line};
+use rekey_text::files;
 use rekey_wire::MemberName;
 
+use super::output::remark;
 use crate::failure::Failure;
 
 #[derive(Debug, clap::Args)]
@@ -39,7 +40,6 @@ impl ListOptions {
     }
 
     /// As [`Self::read`], but there may be none.
-    #[allow(dead_code, reason = "no command takes an empty list yet")]
     pub fn read_or_empty(&self, path: &Path) -> Result<Vec<MemberName>, Failure> {
         read(
             path,
@@ -79,8 +79,10 @@ fn read(path: &Path, options: &Options<'_>) -> Result<Vec<MemberName>, Failure> 
         ))
     })?;
     for warning in list.warnings {
-        let warning = format!("{path}:{}: {}", warning.line, warning.cause);
-        let _ = writeln!(io::stderr(), "rekeyctl: warning: {}", one_line(&warning));
+        remark(&format!(
+            "warning: {path}:{}: {}",
+            warning.line, warning.cause
+        ));
     }
     Ok(list.names)
 }

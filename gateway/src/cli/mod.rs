@@ -1,8 +1,10 @@
 //! The programs `rekeyd` and `rekeyctl`. Not an interface for other crates.
 
 mod cluster;
+mod group;
 mod group_settings;
 mod list_file;
+mod member;
 mod output;
 mod rekeyctl;
 mod rekeyctl_args;

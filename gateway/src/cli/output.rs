@@ -1,9 +1,8 @@
 //! What the programs print to stdout: results for people, or as JSON.
 
-use std::collections::BTreeMap;
 use std::io::{self, BufWriter, Write};
 
-use rekey_admin::{Group, Outcome, Sent, Status};
+use rekey_admin::{Group, Sent, Status};
 use rekey_text::one_line;
 use serde::Serialize;
 
@@ -18,6 +17,11 @@ pub fn print(write: impl FnOnce(&mut dyn Write) -> io::Result<()>) -> Result<(),
         }
         _ => Ok(()),
     }
+}
+
+/// Tells whoever runs `rekeyctl` something beside the result, on stderr.
+pub fn remark(text: &str) {
+    let _ = writeln!(io::stderr(), "rekeyctl: {}", one_line(text));
 }
 
 #[derive(Clone, Copy)]
@@ -39,34 +43,6 @@ impl Output {
             writeln!(out)
         })
     }
-}
-
-/// What `member add`, `evict` and `import` did.
-#[derive(Default, Serialize)]
-pub struct Report<'a> {
-    pub epoch: u64,
-    pub counts: BTreeMap<Outcome, usize>,
-    pub names: Vec<Fate<'a>>,
-}
-
-#[derive(Serialize)]
-pub struct Fate<'a> {
-    pub name: &'a str,
-    pub outcome: Outcome,
-}
-
-pub fn each_name(report: &Report<'_>, out: &mut dyn Write) -> io::Result<()> {
-    for Fate { name, outcome } in &report.names {
-        writeln!(out, "{name}: {}", words(*outcome))?;
-    }
-    writeln!(out, "epoch {}", report.epoch)
-}
-
-pub fn counts(report: &Report<'_>, out: &mut dyn Write) -> io::Result<()> {
-    for (&outcome, count) in &report.counts {
-        writeln!(out, "{}: {count}", words(outcome))?;
-    }
-    writeln!(out, "epoch {}", report.epoch)
 }
 
 pub fn lines(names: &[impl AsRef<str>], out: &mut dyn Write) -> io::Result<()> {
@@ -186,15 +162,4 @@ fn sent(
 
 fn access(group: &Group) -> &'static str {
     if group.open { "open" } else { "closed" }
-}
-
-fn words(outcome: Outcome) -> &'static str {
-    match outcome {
-        Outcome::Added => "added",
-        Outcome::AlreadyMember => "already a member",
-        Outcome::Evicted => "evicted",
-        Outcome::NotAMember => "not a member",
-        Outcome::GroupFull => "not added, since the group is full",
-        _ => "changed in a way that this rekeyctl does not know",
-    }
 }

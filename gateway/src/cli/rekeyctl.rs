@@ -5,14 +5,14 @@ use std::path::Path;
 use std::time::Duration;
 
 use clap::CommandFactory;
-use rekey_admin::{Client, ClientError, MAX_NAMES, Outcome, Role};
+use rekey_admin::{Client, ClientError, Role};
 use rekey_manpage::generate;
 use rekey_store::backup::Target;
-use rekey_wire::{Credential, GroupName, MemberName};
+use rekey_wire::{Credential, MemberName};
 use serde_json::json;
 
-use super::output::{self, Fate, Output, Report, print};
-use super::rekeyctl_args::{Args, Command, CredentialCommand, GroupCommand, MemberCommand};
+use super::output::{self, Output, print};
+use super::rekeyctl_args::{Args, Command, CredentialCommand};
 use crate::failure::Failure;
 use crate::files::NewFile;
 
@@ -25,8 +25,8 @@ pub fn run(args: Args) -> Result<(), Failure> {
     runtime.block_on(async {
         match &args.command {
             Command::Status => output.show(&client(&args)?.status().await?, output::status),
-            Command::Group(command) => group(command, &client(&args)?, output).await,
-            Command::Member(command) => member(command, &args, output).await,
+            Command::Group(command) => super::group::run(command, &client(&args)?, output).await,
+            Command::Member(command) => super::member::run(command, || client(&args), output).await,
             Command::Credential(command) => credential(command, &client(&args)?, output).await,
             Command::Cluster(command) => {
                 super::cluster::run(command, &client(&args)?, output).await
@@ -62,109 +62,6 @@ fn client(args: &Args) -> Result<Client, Failure> {
         (None, Some(socket)) => Ok(Client::local(socket.clone())),
         (None, None) => Ok(Client::from_config(&args.config)?),
     }
-}
-
-async fn group(command: &GroupCommand, client: &Client, output: Output) -> Result<(), Failure> {
-    match command {
-        GroupCommand::Create {
-            group,
-            scheme,
-            open,
-            settings,
-        } => output.show(
-            &client
-                .create_group_with(group, *scheme, *open, &settings.change())
-                .await?,
-            output::group,
-        ),
-        GroupCommand::Set { group, settings } => match settings.change() {
-            change if change.is_empty() => {
-                Err(Failure::input("give a setting to change (see --help)"))
-            }
-            change => output.show(&client.set_group(group, &change).await?, output::group),
-        },
-        GroupCommand::Show { group } => output.show(&client.group(group).await?, output::group),
-        GroupCommand::Rotate { group } => output.show(&client.rotate(group).await?, output::group),
-        GroupCommand::List => output.show(&client.groups().await?, |groups, out| {
-            output::groups(groups, out)
-        }),
-        GroupCommand::Delete { group } => {
-            client.delete_group(group).await?;
-            output.show(&json!({ "deleted": group.as_str() }), |_, out| {
-                writeln!(out, "deleted group {group}")
-            })
-        }
-    }
-}
-
-async fn member(command: &MemberCommand, args: &Args, output: Output) -> Result<(), Failure> {
-    let imported;
-    let (group, names, evict) = match command {
-        MemberCommand::Add(named) => (&named.group, &named.names, false),
-        MemberCommand::Evict(named) => (&named.group, &named.names, true),
-        MemberCommand::List { group } => {
-            return output.show(&client(args)?.members(group).await?, |names, out| {
-                output::lines(names, out)
-            });
-        }
-        MemberCommand::Import(flags) => {
-            imported = flags.list.read(&flags.file)?;
-            if flags.dry_run {
-                let names: Vec<_> = imported.iter().map(MemberName::as_str).collect();
-                return output.show(&names, |names, out| output::lines(names, out));
-            }
-            (&flags.group, &imported, flags.evict)
-        }
-    };
-    let report = change(&client(args)?, group, names, evict).await?;
-    let is_import = matches!(command, MemberCommand::Import(_));
-    output.show(
-        &report,
-        if is_import {
-            output::counts
-        } else {
-            output::each_name
-        },
-    )?;
-    match report.counts.get(&Outcome::GroupFull) {
-        Some(count) => Err(Failure::failed(format!(
-            "group {group} is full, so {count} names were not added"
-        ))),
-        None => Ok(()),
-    }
-}
-
-/// Makes as many calls as the number of names needs.
-async fn change<'a>(
-    client: &Client,
-    group: &GroupName,
-    names: &'a [MemberName],
-    evict: bool,
-) -> Result<Report<'a>, Failure> {
-    let mut report = Report::default();
-    for part in names.chunks(MAX_NAMES) {
-        let (evictions, additions) = part.split_at(if evict { part.len() } else { 0 });
-        let changed = client.change(group, evictions, additions).await.map_err(
-            |cause| match report.names.len() {
-                0 => cause.into(),
-                done => Failure::failed(format!(
-                    "{cause} (the first {done} names were done; it is safe to repeat the command)"
-                )),
-            },
-        )?;
-        report.epoch = changed.epoch;
-        for (name, outcome) in part
-            .iter()
-            .zip(changed.evict.into_iter().chain(changed.add))
-        {
-            *report.counts.entry(outcome).or_default() += 1;
-            report.names.push(Fate {
-                name: name.as_str(),
-                outcome,
-            });
-        }
-    }
-    Ok(report)
 }
 
 async fn credential(

@@ -5,13 +5,12 @@ use std::time::Duration;
 
 use clap::{Parser, Subcommand};
 use rekey_admin::check_lifetime;
-use rekey_keytree::Scheme;
 use rekey_manpage::Artefact;
-use rekey_wire::{GroupName, MemberName};
+use rekey_wire::MemberName;
 
 use super::DEFAULT_CONFIG;
-use super::group_settings::SettingsFlags;
-use super::list_file::ListOptions;
+use super::group::GroupCommand;
+use super::member::MemberCommand;
 
 /// Control a rekeyd gateway
 ///
@@ -47,7 +46,7 @@ pub enum Command {
     /// Create, set, show, rotate, delete and list groups
     #[command(subcommand)]
     Group(GroupCommand),
-    /// Add, evict, import and list a group's members
+    /// Add, evict, import, sync and list a group's members
     #[command(subcommand)]
     Member(MemberCommand),
     /// Issue and revoke credentials
@@ -64,70 +63,6 @@ pub enum Command {
     /// Print the man page or a shell's completions
     #[command(hide = true)]
     Generate { artefact: Artefact },
-}
-
-#[derive(Debug, Subcommand)]
-pub enum GroupCommand {
-    /// Create a group with no members
-    Create {
-        group: GroupName,
-        /// lkh, oft or lkh-chain [default: lkh]
-        #[arg(long, value_name = "S", default_value = "lkh", hide_default_value = true, value_parser = scheme)]
-        scheme: Scheme,
-        /// Let any member's credential join by itself
-        #[arg(long)]
-        open: bool,
-        #[command(flatten)]
-        settings: SettingsFlags,
-    },
-    /// Change a group's key times, budget or data address
-    Set {
-        group: GroupName,
-        #[command(flatten)]
-        settings: SettingsFlags,
-    },
-    /// Show a group's epoch, size, key fingerprint, settings and addresses
-    Show { group: GroupName },
-    /// Replace the group key now
-    Rotate { group: GroupName },
-    /// Delete a group, with its members and keys
-    Delete { group: GroupName },
-    /// List the groups
-    List,
-}
-
-#[derive(Debug, Subcommand)]
-pub enum MemberCommand {
-    /// Add names, in one epoch
-    Add(Named),
-    /// Evict names, in one epoch. They stay out until they are added again
-    Evict(Named),
-    /// Add the names in a file: one a line, or a column of a table
-    Import(Import),
-    /// Print the members' names, one a line
-    List { group: GroupName },
-}
-
-#[derive(Debug, clap::Args)]
-pub struct Named {
-    pub group: GroupName,
-    #[arg(required = true, value_name = "NAME", value_parser = MemberName::normalised)]
-    pub names: Vec<MemberName>,
-}
-
-#[derive(Debug, clap::Args)]
-pub struct Import {
-    pub group: GroupName,
-    /// One name a line, CSV, .xlsx, JSON or a printed table; - for standard input
-    pub file: PathBuf,
-    #[command(flatten)]
-    pub list: ListOptions,
-    /// Evict the names instead of adding them
-    #[arg(long)]
-    pub evict: bool,
-    /// Print the names that were read, and change nothing
-    #[arg(long)]
-    pub dry_run: bool,
 }
 
 #[derive(Debug, Subcommand)]
@@ -169,10 +104,6 @@ pub enum ClusterCommand {
     },
     /// Take a gateway that is gone for good out of the status and of new credentials
     Forget { gateway: String },
-}
-
-fn scheme(name: &str) -> Result<Scheme, rekey_keytree::SchemeError> {
-    name.parse().and_then(Scheme::served)
 }
 
 fn lifetime(text: &str) -> Result<Duration, String> {

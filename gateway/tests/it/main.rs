@@ -18,5 +18,6 @@ mod monitoring;
 mod own_ca;
 mod probes;
 mod restore;
+mod scripts;
 mod store;
 mod tap;

@@ -4,7 +4,7 @@ mod admission;
 mod calls;
 mod failover;
 mod faults;
-mod fleet;
+pub mod fleet;
 mod migration;
 mod outages;
 mod relay;

@@ -3,9 +3,14 @@
 use std::ffi::OsString;
 use std::net::SocketAddr;
 use std::path::PathBuf;
+use std::time::Duration;
 
 use clap::{Args, Parser, Subcommand, ValueEnum, value_parser};
+use rekey_member::Options;
+use rekey_transport::Interface;
 use rekey_wire::GroupName;
+
+use crate::failure::Failure;
 
 use crate::flow::FlowAddress;
 
@@ -30,6 +35,10 @@ pub enum Command {
     Tunnel(Tunnel),
     /// Leave the group
     Leave(Membership),
+    /// Make a key pair, and exchange an invitation for a credential
+    Accept(Accept),
+    /// Renew a credential now. A running member does so by itself
+    Renew(Renew),
     /// Print the man page or shell completions
     #[command(hide = true)]
     Generate { what: Generated },
@@ -37,12 +46,51 @@ pub enum Command {
 
 #[derive(Args)]
 pub struct Membership {
-    /// The file from `rekeyctl credential issue`
-    #[arg(long, value_name = "FILE", env = "REKEY_CREDENTIAL")]
-    pub credential: PathBuf,
+    #[command(flatten)]
+    pub paths: CredentialPaths,
     /// The name of the group
     #[arg(long, env = "REKEY_GROUP", value_parser = GroupName::new)]
     pub group: GroupName,
+    #[command(flatten)]
+    pub network: Network,
+}
+
+#[derive(Args)]
+pub struct Accept {
+    /// The file from `rekeyctl credential invite`; - for standard input
+    pub invitation: PathBuf,
+    /// The credential to make, with mode 600. It is never overwritten
+    #[arg(long, value_name = "FILE")]
+    pub out: PathBuf,
+    /// Take a file from `rekeyctl credential issue --csr` instead, and add the request's private key
+    #[arg(long, value_name = "FILE")]
+    pub key: Option<PathBuf>,
+    #[command(flatten)]
+    pub network: Network,
+}
+
+#[derive(Args)]
+pub struct Renew {
+    #[command(flatten)]
+    pub paths: CredentialPaths,
+    #[command(flatten)]
+    pub network: Network,
+}
+
+#[derive(Args)]
+pub struct CredentialPaths {
+    /// The file from `rekeyctl credential issue` or `rekey-member accept`
+    ///
+    /// A running member reads it again when it changes and on SIGHUP, and replaces it with each renewal.
+    #[arg(long, value_name = "FILE", env = "REKEY_CREDENTIAL")]
+    pub credential: PathBuf,
+    /// Keep renewals in this file, for a credential that cannot be written
+    #[arg(long, value_name = "FILE", env = "REKEY_RENEWED_CREDENTIAL")]
+    pub renewed_credential: Option<PathBuf>,
+}
+
+#[derive(Args)]
+pub struct Network {
     /// The network interface to use [default: the one that leads to the gateway]
     #[arg(long, value_name = "NAME")]
     pub interface: Option<String>,
@@ -153,6 +201,21 @@ pub enum Generated {
     Bash,
     Zsh,
     Fish,
+}
+
+impl Network {
+    pub fn options(&self) -> Result<Options, Failure> {
+        if let Some(Err(error)) = self.interface.as_deref().map(Interface::named)
+            && !error.may_pass()
+        {
+            return Err(Failure::usage(error));
+        }
+        let mut options = Options::default();
+        options.interface = self.interface.clone();
+        options.timeout = Duration::from_secs(self.timeout.into());
+        options.wait_until_ready = false;
+        Ok(options)
+    }
 }
 
 fn file_mode(text: &str) -> Result<u32, &'static str> {

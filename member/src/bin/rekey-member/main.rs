@@ -3,6 +3,7 @@
 #![forbid(unsafe_code)]
 
 mod cli;
+mod credential;
 mod data;
 mod failure;
 mod flow;
@@ -12,19 +13,14 @@ mod pipe;
 mod tunnel;
 mod watch;
 
-use std::fs::File;
 use std::io;
-use std::os::unix::fs::PermissionsExt;
 use std::process::ExitCode;
-use std::time::Duration;
 
 use clap::Parser;
 use clap::error::ErrorKind;
-use rekey_member::{Credential, Options};
-use rekey_transport::Interface;
 use tokio::signal::unix::{SignalKind, signal};
 
-use cli::{Cli, Command, Membership};
+use cli::{Cli, Command};
 use failure::Failure;
 
 fn main() -> ExitCode {
@@ -81,7 +77,9 @@ fn run(command: Command) -> Result<(), Failure> {
             Command::Watch(arguments) => until_signalled(watch::run(arguments)).await,
             Command::Pipe(arguments) => until_signalled(pipe::run(arguments)).await,
             Command::Tunnel(arguments) => until_signalled(tunnel::run(arguments)).await,
-            Command::Leave(membership) => leave(&membership).await,
+            Command::Leave(membership) => credential::leave(membership).await,
+            Command::Accept(arguments) => credential::accept(arguments).await,
+            Command::Renew(arguments) => credential::renew(arguments).await,
             Command::Generate { what } => generate::print(what).map_err(Failure::failed),
         }
     });
@@ -98,39 +96,6 @@ async fn until_signalled(work: impl Future<Output = Result<(), Failure>>) -> Res
         _ = terminate.recv() => Ok(()),
         _ = interrupt.recv() => Ok(()),
     }
-}
-
-async fn leave(membership: &Membership) -> Result<(), Failure> {
-    let (credential, options) = prepare(membership)?;
-    rekey_member::leave(&credential, membership.group.as_str(), &options).await?;
-    tracing::info!("left group {}", membership.group.as_str());
-    Ok(())
-}
-
-/// Reads and checks what every command needs before it asks a gateway.
-fn prepare(membership: &Membership) -> Result<(Credential, Options), Failure> {
-    let path = &membership.credential;
-    let unusable = |cause: String| Failure::usage(format!("credential {path:?}: {cause}"));
-    let file = File::open(path).map_err(|cause| unusable(cause.to_string()))?;
-    let credential = Credential::read(&file).map_err(|cause| unusable(cause.to_string()))?;
-    if file
-        .metadata()
-        .is_ok_and(|file| file.is_file() && file.permissions().mode() & 0o004 != 0)
-    {
-        tracing::warn!(
-            "credential {path:?} holds a private key and anyone may read it: chmod 600 it"
-        );
-    }
-    if let Some(Err(error)) = membership.interface.as_deref().map(Interface::named)
-        && !error.may_pass()
-    {
-        return Err(Failure::usage(error));
-    }
-    let mut options = Options::default();
-    options.interface = membership.interface.clone();
-    options.timeout = Duration::from_secs(membership.timeout.into());
-    options.wait_until_ready = false;
-    Ok((credential, options))
 }
 
 /// Writes to stdout at once. False if its reader has gone, which is a way of saying "enough".

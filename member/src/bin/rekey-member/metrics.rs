@@ -4,7 +4,7 @@ use std::collections::HashMap;
 use std::convert::Infallible;
 use std::net::SocketAddr;
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::{Duration, Instant, UNIX_EPOCH};
 
 use hyper::header::{CONTENT_TYPE, HeaderValue};
 use hyper::server::conn::http1;
@@ -181,6 +181,27 @@ impl Metrics {
                 left.as_secs_f64(),
             );
         }
+        if let Some(credential) = self.member.credential()
+            && let Some(expires) = credential.expires()
+        {
+            let expires = expires.duration_since(UNIX_EPOCH).unwrap_or_default();
+            gauge(
+                "credential_expiry_timestamp_seconds",
+                "When the credential in use runs out.",
+                expires.as_secs_f64(),
+            );
+            let renewal = credential.renewal_lifetime().unwrap_or_default();
+            gauge(
+                "credential_renewal_lifetime_seconds",
+                "The lifetime of each renewal, or 0 if the credential is not renewable.",
+                renewal.as_secs_f64(),
+            );
+        }
+        gauge(
+            "credential_saved",
+            "0 while the credential in use is a renewal that could not be saved.",
+            self.member.is_credential_saved().into(),
+        );
         let fallbacks = self.member.network().fallbacks;
         gauge(
             "losing_epochs",

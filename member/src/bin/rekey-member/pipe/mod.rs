@@ -9,18 +9,18 @@ mod send;
 
 use std::future::pending;
 
-use rekey_member::Member;
+use rekey_member::Options;
 
 use crate::cli::{AtEof, Pipe};
+use crate::credential::Prepared;
 use crate::data::Incoming;
 use crate::failure::Failure;
-use crate::prepare;
 
 pub async fn run(arguments: Pipe) -> Result<(), Failure> {
-    let (credential, options) = prepare(&arguments.membership)?;
+    let prepared = Prepared::new(&arguments.membership)?;
     let group = arguments.membership.group.as_str();
-    let member = Member::connect(&credential, group, &options).await?;
-    let incoming = Incoming::open(&member, options.receive_buffer_bytes);
+    let member = prepared.connect().await?;
+    let incoming = Incoming::open(&member, Options::default().receive_buffer_bytes);
     let sending = async {
         member.ready().await;
         tracing::info!(

@@ -11,29 +11,29 @@ mod send;
 use std::convert::Infallible;
 use std::time::Duration;
 
-use rekey_member::{Error, Event, Member};
+use rekey_member::{Error, Event, Member, Options};
 use tokio::time::{Interval, MissedTickBehavior, interval};
 
 use crate::cli::Tunnel;
+use crate::credential::Prepared;
 use crate::failure::Failure;
 use crate::metrics::{self, Metrics};
-use crate::prepare;
 use counts::Counts;
 use plain::Endpoint;
 
 pub async fn run(arguments: Tunnel) -> Result<(), Failure> {
     let [inputs, outputs] = plain::endpoints(&arguments)?;
-    let (credential, options) = prepare(&arguments.membership)?;
+    let prepared = Prepared::new(&arguments.membership)?;
     // Before enrolment, so that a wrong address joins no group. Input waits in the sockets.
     inputs.iter().try_for_each(Endpoint::start_listening)?;
     let listener = metrics::listen(arguments.metrics).await?;
 
     let group = arguments.membership.group.as_str();
-    let member = Member::connect(&credential, group, &options).await?;
+    let member = prepared.connect().await?;
     check_against_the_group(&member, inputs.iter().chain(&outputs))?;
     let counts = Counts::new();
     let metrics = Metrics::serve(listener, &member, group, counts.families.clone());
-    let buffer_bytes = options.receive_buffer_bytes;
+    let buffer_bytes = Options::default().receive_buffer_bytes;
     let receiving = receive::start(&member, &inputs, &outputs, &counts, buffer_bytes);
     let sending = async {
         member.ready().await;

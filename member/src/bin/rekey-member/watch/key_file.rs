@@ -19,17 +19,20 @@ pub struct KeyFile {
 impl KeyFile {
     /// Fails before enrolment if the file cannot be written, or must not be replaced.
     pub fn check(path: &Path, arguments: &Watch) -> Result<Self, Failure> {
-        let credential = &arguments.membership.credential;
+        let paths = &arguments.membership.paths;
         let refuse = |cause: &str| Err(Failure::usage(format!("--key-file {path:?}: {cause}")));
         let names_folder =
             path.file_name().is_none() || path.as_os_str().as_encoded_bytes().ends_with(b"/");
         if names_folder || fs::symlink_metadata(path).is_ok_and(|existing| !existing.is_file()) {
             return refuse("it is not a regular file");
         }
-        if path
-            .canonicalize()
-            .is_ok_and(|path| credential.canonicalize().is_ok_and(|other| path == other))
-        {
+        let place = |path: &Path| {
+            path.canonicalize()
+                .or_else(|_| std::path::absolute(path))
+                .ok()
+        };
+        let mut credentials = paths.renewed_credential.iter().chain([&paths.credential]);
+        if credentials.any(|credential| place(credential) == place(path)) {
             return refuse("that is the credential");
         }
         let group = arguments.key_file_group.as_deref();

@@ -6,19 +6,19 @@ mod key_file;
 mod printer;
 mod wall_clock;
 
-use rekey_member::{Error, Event, Key, Member};
+use rekey_member::{Error, Event, Key};
 
 use crate::cli::{KeyFormat, Watch};
+use crate::credential::Prepared;
 use crate::failure::Failure;
 use crate::metrics::{self, Metrics, via_name};
-use crate::prepare;
 use hook::{Hook, Notice};
 use key_file::KeyFile;
 use printer::Printer;
 use wall_clock::WallClock;
 
 pub async fn run(arguments: Watch) -> Result<(), Failure> {
-    let (credential, options) = prepare(&arguments.membership)?;
+    let prepared = Prepared::new(&arguments.membership)?;
     let key_file = arguments.key_file.as_deref();
     let key_file = key_file
         .map(|path| KeyFile::check(path, &arguments))
@@ -30,10 +30,7 @@ pub async fn run(arguments: Watch) -> Result<(), Failure> {
         hook: Hook::start(&arguments),
     };
 
-    let member = match Member::connect(&credential, group, &options)
-        .await
-        .map_err(Failure::from)
-    {
+    let member = match prepared.connect().await.map_err(Failure::from) {
         // An earlier run may have left a key behind.
         Err(failure) if failure.is_eviction() => return outlets.end(failure).await,
         outcome => outcome?,

@@ -244,6 +244,6 @@ impl Operations {
     }
 
     pub async fn revoke(&self, name: MemberName) -> Result<()> {
-        Ok(call!(self.revoke(name))?)
+        Ok(call!(self.revoke_until(name, unix_ms(SystemTime::now())))?)
     }
 }

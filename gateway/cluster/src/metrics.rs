@@ -17,6 +17,7 @@ pub struct Metrics {
     pub lease_valid: IntGauge,
     pub leases_lost: IntCounter,
     pub moves: IntCounterVec,
+    pub revocations_repaired: IntCounter,
     pub forwarded: IntCounter,
     pub doubtful_commits: IntCounterVec,
     pub etcd_up: IntGaugeVec,
@@ -83,6 +84,10 @@ impl Metrics {
                 "Groups that came to or left this gateway.",
                 "kind",
                 &["taken", "handed_over", "lost"],
+            )?,
+            revocations_repaired: counter(
+                "rekeyd_cluster_revocations_repaired_total",
+                "Revocations, or their counter, that had gone from etcd and were written back.",
             )?,
             forwarded: counter(
                 "rekeyd_cluster_forwarded_total",

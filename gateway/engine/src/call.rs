@@ -1,6 +1,7 @@
 //! What goes into the coordinator, and what comes out.
 
 use std::net::IpAddr;
+use std::sync::Arc;
 
 use rekey_keytree::{Scheme, Slot};
 use rekey_store::{StoreError, Write};
@@ -10,7 +11,7 @@ use crate::clock::Time;
 use crate::job::{Done, Job};
 use crate::pending::Answer;
 use crate::request::Request;
-use crate::state::{GroupSettings, Opened, Revocation, SettingsChange};
+use crate::state::{GroupSettings, Opened, Revocation, Revocations, SettingsChange};
 use crate::transmission::{Receipt, Transmission};
 use crate::{GroupInfo, Identity, Pace, Status};
 
@@ -46,6 +47,7 @@ pub(crate) enum Call {
         until_ms: u64,
         answer: Answer<()>,
     },
+    Revocations(Answer<Arc<Revocations>>),
     IsRevoked(Identity, Answer<bool>),
     Learn(Vec<Revocation>, Answer<()>),
     ServeUntil(Time, Answer<()>),

@@ -164,6 +164,7 @@ impl Coordinator {
             } => self
                 .revoking
                 .push(name, until_ms, answer, &mut self.context),
+            Call::Revocations(answer) => answer.give(Ok(self.context.revocations.clone())),
             Call::IsRevoked(who, answer) => answer.give(Ok(self.context.revocations.covers(&who))),
             Call::Learn(revocations, answer) => self.apply_revocations(revocations, answer),
             Call::ServeUntil(until, answer) => {

@@ -1,6 +1,7 @@
 //! The calls that the rest of the gateway makes of the engine.
 
 use std::net::IpAddr;
+use std::sync::Arc;
 use std::time::Instant;
 
 use crossbeam::channel::{Sender, TrySendError};
@@ -13,7 +14,9 @@ use crate::call::Call;
 use crate::clock::{Clock, wall_time};
 use crate::pending::Answer;
 use crate::request::Request;
-use crate::state::{GroupSettings, Replay, Replica, Revocation, SettingsChange, all_groups};
+use crate::state::{
+    GroupSettings, Replay, Replica, Revocation, Revocations, SettingsChange, all_groups,
+};
 use crate::{Applied, Changes, EngineError, GroupInfo, Names, Pace, Pending, Status};
 
 /// A handle on a running engine. Calls return at once; a group's changes take effect in order.
@@ -113,12 +116,21 @@ impl Engine {
     /// Refuses every credential that has been issued to `name` so far, and answers once the name
     /// has been evicted from every group.
     pub fn revoke(&self, name: MemberName) -> Pending<()> {
-        let until_ms = wall_time().as_millis() as u64;
+        self.revoke_until(name, wall_time().as_millis() as u64)
+    }
+
+    /// [`Self::revoke`], for the credentials that were issued up to a time in Unix milliseconds.
+    pub fn revoke_until(&self, name: MemberName, until_ms: u64) -> Pending<()> {
         self.call(|answer| Call::Revoke {
             name,
             until_ms,
             answer,
         })
+    }
+
+    /// All so far. Drop them soon: the next revocation copies them if they are still held.
+    pub fn revocations(&self) -> Pending<Arc<Revocations>> {
+        self.call(Call::Revocations)
     }
 
     pub fn is_revoked(&self, who: Identity) -> Pending<bool> {
@@ -127,10 +139,14 @@ impl Engine {
 
     /// Begins to serve every group of a store, and takes in its revocations. It blocks.
     pub fn load(&self, source: &dyn Source) -> Result<(), EngineError> {
-        self.learn_revocations(Revocation::read_after(source, 0)?)
-            .wait()?;
+        let revocations = Revocation::read_after(source, 0)?;
+        let last = revocations.len() as u64;
+        self.learn_revocations(revocations).wait()?;
         // Nothing is served, and so nothing is written, unless all of the store can be read.
-        let groups = all_groups(source, self.replay)?.map(|replica| replica?.open());
+        let groups = all_groups(source, self.replay)?.map(|replica| match replica? {
+            replica if replica.last_revocation() > last => Err(Revocation::missing(last + 1)),
+            replica => replica.open(),
+        });
         let groups = groups.collect::<Result<Vec<_>, _>>()?;
         let adopt = |opened| self.call(|answer| Call::Adopt(Ok(Box::new(opened)), answer));
         let mut groups = groups.into_iter().peekable();

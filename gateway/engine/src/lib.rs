@@ -44,6 +44,7 @@ pub use identity::Identity;
 pub use pending::Pending;
 pub use settings::{BadSetting, Pace, Settings};
 pub use state::{
-    GroupSettings, Replay, Replica, Revocation, SettingsChange, logged_epoch, reissue, restore,
+    GroupSettings, RESTORED_KINDS, Replay, Replica, Revocation, Revocations, SettingsChange,
+    logged_epoch, reissue, restore,
 };
 pub use threads::{Running, StartError, start};

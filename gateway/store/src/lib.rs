@@ -9,6 +9,7 @@ pub mod backup;
 mod cipher;
 mod embedded;
 mod master_key;
+mod shared;
 
 use std::ops::RangeInclusive;
 
@@ -16,6 +17,7 @@ pub use cipher::Cipher;
 pub use embedded::{Embedded, OpenError, Reader, View};
 pub use master_key::{MasterKey, MasterKeyError};
 use rekey_wire::GroupId;
+pub use shared::{Decide, SharedStore, Update};
 use zeroize::Zeroizing;
 
 /// The version of all that is stored: the files, the encryption and the values.

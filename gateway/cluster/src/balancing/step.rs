@@ -150,7 +150,7 @@ async fn open(
     let Some((replica, _)) = read(node, ownership.id, group).await? else {
         return Ok(false);
     };
-    revocations::learn(node).await?;
+    revocations::learn_up_to(node, replica.last_revocation()).await?;
     ownership.writing.lock().await.writer.fence.hold.epoch = replica.epoch().0;
     let engine = node.engine.clone();
     let adopted = tokio::task::spawn_blocking(move || engine.adopt(*replica)).await;

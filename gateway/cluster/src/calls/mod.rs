@@ -18,8 +18,8 @@ use rekey_engine::{
 };
 use rekey_keytree::Scheme;
 use rekey_serve::Addresses;
-use rekey_store::StoreError;
 use rekey_store::backup::{self, BackupError};
+use rekey_store::{SharedStore, StoreError};
 use rekey_wire::{GroupId, GroupName, Refusal, enrol};
 use tokio::task::JoinSet;
 use tokio::time::sleep;
@@ -32,6 +32,7 @@ use crate::node::Node;
 use crate::node::directory::Live;
 use crate::node::revocations;
 use crate::peers::messages::{Action, Answer, Call, Fault, Shown};
+use crate::storage::Updates;
 use crate::storage::layout::{Control, decode};
 
 /// The cluster as any of its gateways offers it. Its calls are those of an engine.
@@ -178,7 +179,13 @@ impl Cluster {
 
     /// Fails unless this gateway has a lease, and so has heard of every revocation that was answered.
     pub async fn require_lease(&self) -> Result<(), EngineError> {
-        Ok(Retry::new(&self.0).lease().await?)
+        Retry::new(&self.0).lease().await?;
+        Ok(revocations::require_all(&self.0)?)
+    }
+
+    /// For values that any gateway writes. They need [`Self::require_current_format`] first.
+    pub fn shared_store(&self) -> Arc<dyn SharedStore> {
+        Arc::new(Updates(self.0.storage.clone()))
     }
 
     /// The addresses for a new credential: this gateway's, then those of all the others.

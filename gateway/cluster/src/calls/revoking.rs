@@ -1,26 +1,26 @@
 //! Revoking a name in a cluster. Any gateway writes the revocation, under the next number.
 
 use std::collections::HashSet;
-use std::time::SystemTime;
 
 use rekey_engine::EngineError;
 use rekey_engine::Revocation;
-use rekey_store::StoreError;
+use rekey_store::{GATEWAY, StoreError};
 use rekey_wire::{GroupId, MemberName};
 
 use super::Cluster;
 use super::retry::Retry;
 use crate::etcd::messages::{Compare, Op};
 use crate::node::Node;
+use crate::node::revocation_check::verify;
 use crate::peers::messages::{Answer, Call};
-use crate::storage::layout::{Control, decode, encode};
+use crate::storage::layout::{Control, encode};
 
 impl Cluster {
     /// Answers once every gateway refuses the name's credentials and every group has evicted it.
-    pub async fn revoke(&self, name: MemberName) -> Result<(), EngineError> {
+    pub async fn revoke_until(&self, name: MemberName, until_ms: u64) -> Result<(), EngineError> {
         let mut retry = Retry::new(&self.0);
         retry.lease().await?;
-        record(&self.0, name).await?;
+        record(&self.0, name, until_ms).await?;
         self.see_applied(retry).await.map_err(|cause| {
             StoreError::Unavailable(format!("the revocation is recorded, but is not yet known to be in force everywhere: {cause}")).into()
         })
@@ -59,33 +59,26 @@ impl Cluster {
     }
 }
 
-async fn record(node: &Node, name: MemberName) -> Result<(), StoreError> {
-    let (storage, until_ms) = (
-        &node.storage,
-        SystemTime::UNIX_EPOCH
-            .elapsed()
-            .unwrap_or_default()
-            .as_millis() as u64,
-    );
-    let counter = storage.layout.key(Control::Revocations);
+/// The row itself is the condition, so no revocation is ever written over, whatever the counter says.
+async fn record(node: &Node, name: MemberName, until_ms: u64) -> Result<(), EngineError> {
+    let (storage, layout) = (&node.storage, &node.storage.layout);
     loop {
-        let last = storage.etcd.get(counter.clone()).await?;
-        let number = last.as_ref().map(decode::<u64>).transpose()?.unwrap_or(0) + 1;
+        let number = verify(node).await? + 1;
         let revocation = Revocation {
             number,
             name: name.clone(),
             until_ms,
         };
         let mut ops = storage.plan(revocation.write())?.last;
-        ops.push(Op::put(counter.clone(), encode(&number)));
-        let unchanged =
-            Compare::written_at(counter.clone(), last.map_or(0, |last| last.mod_revision));
+        ops.push(Op::put(layout.key(Control::Revocations), encode(&number)));
+        let is_free = Compare::absent(layout.row(GATEWAY, Revocation::key(number)));
+        let written = storage.etcd.txn(vec![is_free], ops).await;
         // The number may have been taken by an attempt of our own that got no answer.
-        if storage.etcd.txn(vec![unchanged], ops).await?
+        if written.map_err(StoreError::from)?
             || storage
-                .read(move |view| Revocation::read_after(view, number - 1))
+                .read(move |view| Revocation::read(view, number))
                 .await?
-                .contains(&revocation)
+                == Some(revocation)
         {
             return Ok(());
         }

@@ -89,7 +89,11 @@ async fn carry_out(node: &Arc<Node>, call: Call) -> Result<Answer, Fault> {
                 unsent_epochs: status.unsent_epochs,
                 standby_groups: metrics.standby_groups.get() as usize,
                 standby_lag_epochs: metrics.standby_lag.get() as u64,
-                problem: node.owned.trouble().or(status.problem()),
+                problem: (node.owned.trouble())
+                    .or(revocations::require_all(node)
+                        .err()
+                        .map(|damage| damage.to_string()))
+                    .or(status.problem()),
             })
         }
         Call::ApplyRevocations => Answer::Applying(revocations::apply(node).await?),

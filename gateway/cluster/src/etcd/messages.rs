@@ -56,6 +56,9 @@ pub struct RangeResponse {
     pub kvs: Vec<KeyValue>,
     #[prost(bool, tag = "3")]
     pub more: bool,
+    /// Of all the keys in the range, whatever the limit.
+    #[prost(int64, tag = "4")]
+    pub count: i64,
 }
 
 #[derive(Clone, Message)]
@@ -348,6 +351,13 @@ impl Compare {
             key,
             create_revision: Some(revision),
             ..Self::default()
+        }
+    }
+
+    pub fn not_written_after(key: Vec<u8>, revision: i64) -> Self {
+        Self {
+            result: 2,
+            ..Self::written_at(key, revision + 1)
         }
     }
 

@@ -120,6 +120,8 @@ impl Candidate {
             changed: watch::Sender::new(()),
             check_lease: Notify::new(),
             addresses: Mutex::new(addresses),
+            applied: Default::default(),
+            revocation_damage: Default::default(),
             learnt: AtomicU64::new(0),
             leaving: AtomicBool::new(false),
             rolled_back: AtomicBool::new(false),

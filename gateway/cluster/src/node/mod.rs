@@ -4,6 +4,7 @@ pub mod directory;
 pub mod etcd_health;
 pub mod ownership;
 pub mod placement;
+pub mod revocation_check;
 pub mod revocations;
 
 use std::collections::BTreeMap;
@@ -12,7 +13,7 @@ use std::sync::{Arc, Mutex};
 
 use rekey_engine::Engine;
 use rekey_serve::Addresses;
-use rekey_store::MasterKey;
+use rekey_store::{MasterKey, StoreError};
 use tokio::runtime::Handle;
 use tokio::sync::{Notify, watch};
 
@@ -46,6 +47,10 @@ pub struct Node {
     pub addresses: Mutex<Addresses>,
     /// The number of the last revocation that the engine has been given.
     pub learnt: AtomicU64,
+    /// The last revocation that a group which was read has applied.
+    pub applied: AtomicU64,
+    /// Set while this gateway is known to miss a revocation.
+    pub revocation_damage: Mutex<Option<StoreError>>,
     pub leaving: AtomicBool,
     /// etcd has been seen at a revision below an earlier one.
     pub rolled_back: AtomicBool,

@@ -4,6 +4,7 @@
 mod fence;
 pub mod layout;
 mod plan;
+mod updates;
 mod view;
 
 use std::sync::Arc;
@@ -15,6 +16,7 @@ use rekey_wire::GroupId;
 pub use self::fence::{Failed, Fence};
 use self::layout::{Area, Layout};
 pub use self::plan::Plan;
+pub use self::updates::Updates;
 pub use self::view::View;
 use crate::etcd::messages::{Compare, Op, under};
 use crate::etcd::{Etcd, EtcdError};

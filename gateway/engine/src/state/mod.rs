@@ -25,8 +25,7 @@ use rekey_store::Key;
 pub use replay::Replay;
 pub use replica::Replica;
 pub(crate) use replica::{Opened, all_groups};
-pub use revocation::Revocation;
-pub(crate) use revocation::Revocations;
+pub use revocation::{Revocation, Revocations};
 pub use settings::{GroupSettings, SettingsChange};
 
 pub(crate) const MANIFEST: Key = Key {
@@ -42,6 +41,9 @@ const SETTINGS: Key = Key {
 const PIECE: u8 = 2;
 const LOG: u8 = 3;
 const REVOCATION: u8 = 4;
+/// Kinds of the gateway's own scope that mean nothing to the engine, and that a restore keeps. It
+/// drops those above them.
+pub const RESTORED_KINDS: RangeInclusive<u8> = 16..=31;
 
 pub(crate) fn log_key(epoch: Epoch) -> Key {
     Key {

@@ -8,10 +8,10 @@ use rekey_crypto::Secret;
 use rekey_keytree::{Batch, Change, Epoch, RealKeys, Touch, Workbench};
 use rekey_store::MasterKey;
 use rekey_store::backup::{self, BackupError, Restored};
-use rekey_store::{Source, Store, StoreError, Write};
+use rekey_store::{Edit, GATEWAY, Key, Source, Store, StoreError, Write};
 use rekey_wire::GroupId;
 
-use super::{Cursor, EpochSummary, Logged, Opened, Replay, Revocation, all_groups};
+use super::{Cursor, EpochSummary, Logged, Opened, RESTORED_KINDS, Replay, Revocation, all_groups};
 use crate::clock::wall_time;
 
 /// No group reaches 2^20 epochs a second, so the clock is always ahead of every epoch. The numbers
@@ -40,6 +40,7 @@ pub fn reissue(
             .map(Revocation::write)
             .collect(),
     )?;
+    copy_restored_kinds(source, &mut commit)?;
     let (mut bench, mut groups) = (Workbench::default(), 0);
     for replica in all_groups(source, Replay::OFFLINE)? {
         let mut replica = replica?;
@@ -103,4 +104,37 @@ pub fn reissue(
         groups += 1;
     }
     Ok(groups)
+}
+
+fn copy_restored_kinds(
+    source: &dyn Source,
+    commit: &mut impl FnMut(Vec<Write>) -> Result<(), StoreError>,
+) -> Result<(), StoreError> {
+    // A write must fit one of etcd's transactions, and a commit is one sync of a disk.
+    const VALUES_PER_WRITE: usize = 32;
+    const WRITES_PER_COMMIT: usize = 1024;
+    let (first, last) = RESTORED_KINDS.into_inner();
+    let keys = Key {
+        kind: first,
+        ..Key::MIN
+    }..=Key {
+        kind: last,
+        ..Key::MAX
+    };
+    let mut writes: Vec<Write> = Vec::new();
+    source.scan(GATEWAY, keys, &mut |key, value| {
+        let edit = Edit::Put(key, value.to_vec().into());
+        match writes.last_mut() {
+            Some(write) if write.edits.len() < VALUES_PER_WRITE => write.edits.push(edit),
+            _ => writes.push(Write {
+                scope: GATEWAY,
+                edits: vec![edit],
+            }),
+        }
+        match writes.len() {
+            WRITES_PER_COMMIT => commit(std::mem::take(&mut writes)),
+            _ => Ok(()),
+        }
+    })?;
+    commit(writes)
 }

@@ -141,6 +141,11 @@ impl Replica {
         &self.definition.name
     }
 
+    /// The number of the last revocation that the group has applied.
+    pub fn last_revocation(&self) -> u64 {
+        self.listing.revocation
+    }
+
     /// The last epoch that has been read.
     pub fn epoch(&self) -> Epoch {
         self.listing.epoch

@@ -5,7 +5,9 @@ use std::io::{self, Read};
 use std::path::PathBuf;
 use std::process::Command;
 
+use rekey_store::{Edit, Embedded, Key, MasterKey, Source, Store, Write};
 use rekey_testbed::{Gateway, Need, Process, require, wait_for, wait_until};
+use rekey_wire::GroupId;
 use tempfile::TempDir;
 
 use crate::probes::{Probe, listed, runtime};
@@ -18,13 +20,14 @@ struct SmallDisk {
 }
 
 impl SmallDisk {
-    fn new() -> Self {
+    fn new(mebibytes: u32) -> Self {
         let mount_point = TempDir::new().unwrap();
-        let script = r#"mount -t tmpfs -o size=4m small "$0" && echo mounted && exec cat"#;
+        let script = r#"mount -t tmpfs -o size="$1"m small "$0" && echo mounted && exec cat"#;
         let mut holder = Process::spawn(
             Command::new("unshare")
                 .args(["--mount", "sh", "-c", script])
-                .arg(mount_point.path()),
+                .arg(mount_point.path())
+                .arg(mebibytes.to_string()),
         );
         holder.stdout.line_containing("mounted");
         let path = format!("/proc/{}/root{}", holder.id(), mount_point.path().display()).into();
@@ -72,7 +75,7 @@ fn full_disk_refuses_changes_with_the_cause_and_recovers() {
     if !require(Need::Namespaces) || !require(Need::Program("unshare")) {
         return;
     }
-    let (disk, runtime) = (SmallDisk::new(), runtime());
+    let (disk, runtime) = (SmallDisk::new(4), runtime());
     let mut gateway = Gateway::init().with("store.folder", &format!("{:?}", disk.path));
     for name in ["store.redb", "store.head"] {
         fs::copy(
@@ -120,4 +123,52 @@ fn full_disk_refuses_changes_with_the_cause_and_recovers() {
     }
     gateway.run();
     assert!(listed(&gateway, "feed") == added.into_iter().collect());
+}
+
+/// A backup is one view, which is read as slowly as the caller takes it.
+#[test]
+fn view_outlasts_a_full_disk_and_the_commits_after_it() {
+    if !require(Need::Namespaces) || !require(Need::Program("unshare")) {
+        return;
+    }
+    const SCOPE: GroupId = GroupId(1);
+    let (disk, master) = (SmallDisk::new(60), MasterKey::random());
+    // More than redb's cache holds.
+    let values = |byte: u8| {
+        let put = |major| Edit::Put(Key { major, ..Key::MIN }, vec![byte; 1 << 20].into());
+        vec![Write {
+            scope: SCOPE,
+            edits: (0..12).map(put).collect(),
+        }]
+    };
+    let read = |view: &dyn Source| {
+        let mut bytes = Vec::new();
+        let mut note = |_, value: &[u8]| {
+            bytes.push(value[0]);
+            Ok(())
+        };
+        view.scan(SCOPE, Key::MIN..=Key::MAX, &mut note).unwrap();
+        bytes
+    };
+    let mut store = Embedded::create(&disk.path, &master).unwrap();
+    assert_eq!(store.commit(values(1)), [Ok(())]);
+    let view = store.reader().view().unwrap();
+
+    disk.fill();
+    for byte in [2, 3] {
+        let refusal = store
+            .commit(values(byte))
+            .remove(0)
+            .unwrap_err()
+            .to_string();
+        assert!(refusal.contains("No space left on device"), "{refusal}");
+        assert_eq!(read(&view), [1; 12]);
+    }
+    disk.free();
+    assert_eq!(store.commit(values(4)), [Ok(())]);
+    assert_eq!(read(&view), [1; 12]);
+
+    drop((view, store));
+    let store = Embedded::open(&disk.path, &master).unwrap();
+    assert_eq!(read(&store.reader().view().unwrap()), [4; 12]);
 }

@@ -2,6 +2,7 @@
 
 use std::io::ErrorKind;
 use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::sync::Arc;
 
 use redb::{ReadableDatabase, ReadableTable, TableDefinition};
 
@@ -21,6 +22,12 @@ const CACHE_BYTES: usize = 8 << 20;
 pub(super) struct Database {
     redb: redb::Database,
     file: GuardedFile,
+    /// Each view has a clone.
+    views: Arc<()>,
+    /// The last commit failed only for lack of room.
+    lacks_room: bool,
+    /// The number of the last commit that redb has made, which may still be held.
+    commits: u64,
 }
 
 impl Database {
@@ -30,7 +37,7 @@ impl Database {
         progress: Progress,
     ) -> Result<(), OpenError> {
         let file = GuardedFile::new(folder.create_file(DATA)?);
-        let made = Self::start(file).and_then(|database| {
+        let made = Self::start(file).and_then(|mut database| {
             database.commit(cipher, Vec::new(), progress)?;
             Ok(database.redb.close()?)
         });
@@ -85,17 +92,24 @@ impl Database {
         Ok(Self {
             redb: builder.create_with_backend(file.clone())?,
             file,
+            views: Arc::default(),
+            lacks_room: false,
+            commits: 0,
         })
     }
 
-    /// One transaction and one sync. After an error, the database must be opened again.
+    /// One transaction and one sync. Returns `progress`, raised past any commit that was refused.
+    /// After an error, the database must be opened again, unless [`Self::must_stay_open`].
     pub(super) fn commit(
-        &self,
+        &mut self,
         cipher: &Cipher,
         writes: Vec<Write>,
-        progress: Progress,
-    ) -> Result<(), redb::Error> {
-        self.file.release()?;
+        mut progress: Progress,
+    ) -> Result<Progress, redb::Error> {
+        progress.commits = progress
+            .commits
+            .max(self.commits + u64::from(self.lacks_room));
+        self.release()?;
         without_panic(|| {
             let transaction = self.redb.begin_write()?;
             editor::apply(&transaction, cipher, writes)?;
@@ -103,11 +117,26 @@ impl Database {
                 .open_table(PROGRESS)?
                 .insert((), (progress.store, progress.commits))?;
             Ok(transaction.commit()?)
-        })
+        })?;
+        self.commits = progress.commits;
+        self.release()?;
+        Ok(progress)
+    }
+
+    /// Whether the disk is full while a view is being read. A new opening would end the view, or
+    /// reuse its pages. This one keeps the refused commit in memory, and writes it before the next.
+    pub(super) fn must_stay_open(&self) -> bool {
+        self.lacks_room && Arc::strong_count(&self.views) > 1
     }
 
     pub(super) fn view(&self, cipher: &Cipher) -> Result<View, redb::Error> {
-        View::new(&self.redb.begin_read()?, cipher)
+        View::new(&self.redb.begin_read()?, cipher, self.views.clone())
+    }
+
+    fn release(&mut self) -> Result<(), redb::Error> {
+        let released = self.file.release();
+        self.lacks_room = released.as_ref().is_err_and(|failed| failed.lacks_room);
+        released.map_err(|failed| failed.cause.into())
     }
 }
 

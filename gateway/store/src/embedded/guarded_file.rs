@@ -2,9 +2,12 @@
 //!
 //! redb rewrites its header as it opens, repairs and closes a file. Holding those writes in memory
 //! is what leaves the files untouched by a start that is refused, whoever refuses it.
+//!
+//! Writes are also held from the first that finds the disk full. redb would answer that error by
+//! failing all its readers, and one of them may be a backup.
 
 use std::fs::File;
-use std::io;
+use std::io::{self, ErrorKind};
 use std::os::unix::fs::FileExt;
 use std::sync::{Arc, PoisonError, RwLock};
 
@@ -27,6 +30,13 @@ enum Step<Bytes> {
     Sync,
 }
 
+/// Why some steps are still held.
+pub(super) struct Unreleased {
+    pub cause: io::Error,
+    /// Whether they can be tried again.
+    pub lacks_room: bool,
+}
+
 impl GuardedFile {
     pub(super) fn new(file: File) -> Self {
         Self(Arc::new(Inner {
@@ -36,25 +46,36 @@ impl GuardedFile {
     }
 
     /// Carries out the held steps in their order, and lets later ones through.
-    pub(super) fn release(&self) -> io::Result<()> {
+    pub(super) fn release(&self) -> Result<(), Unreleased> {
         let mut held = self.0.held.write().unwrap_or_else(PoisonError::into_inner);
-        held.iter()
-            .flatten()
-            .try_for_each(|step| step.apply(&self.0.file))?;
+        if let Some(steps) = &mut *held {
+            for done in 0..steps.len() {
+                if let Err(cause) = steps[done].apply(&self.0.file) {
+                    let lacks_room = steps[done].lacks_room(&cause);
+                    steps.drain(..done);
+                    return Err(Unreleased { cause, lacks_room });
+                }
+            }
+        }
         *held = None;
         Ok(())
     }
 
     fn take(&self, step: Step<&[u8]>) -> Result<(), BackendError> {
-        if let Some(held) = &mut *self.0.held.write().unwrap_or_else(PoisonError::into_inner) {
-            held.push(match step {
-                Step::Write(offset, bytes) => Step::Write(offset, bytes.to_vec()),
-                Step::Resize(len) => Step::Resize(len),
-                Step::Sync => Step::Sync,
-            });
-            return Ok(());
+        let lock = || self.0.held.write().unwrap_or_else(PoisonError::into_inner);
+        let goes_through = lock().is_none();
+        if goes_through {
+            match step.apply(&self.0.file) {
+                Err(cause) if step.lacks_room(&cause) => {}
+                outcome => return Ok(outcome?),
+            }
         }
-        Ok(step.apply(&self.0.file)?)
+        lock().get_or_insert_default().push(match step {
+            Step::Write(offset, bytes) => Step::Write(offset, bytes.to_vec()),
+            Step::Resize(len) => Step::Resize(len),
+            Step::Sync => Step::Sync,
+        });
+        Ok(())
     }
 
     /// The length that the file would have after `steps`.
@@ -77,6 +98,15 @@ impl<Bytes: AsRef<[u8]>> Step<Bytes> {
             Self::Sync => file.sync_data(),
         }
     }
+
+    /// A sync does not count: once one has failed, earlier writes may be gone.
+    fn lacks_room(&self, cause: &io::Error) -> bool {
+        let full = matches!(
+            cause.kind(),
+            ErrorKind::StorageFull | ErrorKind::QuotaExceeded | ErrorKind::FileTooLarge
+        );
+        full && !matches!(self, Self::Sync)
+    }
 }
 
 impl StorageBackend for GuardedFile {
@@ -93,7 +123,7 @@ impl StorageBackend for GuardedFile {
         };
         let end = start.saturating_add(out.len() as u64);
         if end > self.len_after(steps)? {
-            return Err(io::Error::from(io::ErrorKind::UnexpectedEof).into());
+            return Err(io::Error::from(ErrorKind::UnexpectedEof).into());
         }
         let within = |offset: u64| (offset.clamp(start, end) - start) as usize;
         let (stored, grown) = out.split_at_mut(within(self.len_after(&[])?));

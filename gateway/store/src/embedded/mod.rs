@@ -151,7 +151,7 @@ impl Reader {
 impl Shared {
     fn commit(&self, writes: Vec<Write>) -> Result<(), StoreError> {
         let mut state = self.state();
-        let database = state.database.as_ref().map_err(Clone::clone)?;
+        state.database.as_ref().map_err(Clone::clone)?;
         self.head
             .raise_format(state.progress)
             .map_err(|cause| self.naming(HEAD, rows::failed(cause)))?;
@@ -159,11 +159,17 @@ impl Shared {
             commits: state.progress.commits + 1,
             ..state.progress
         };
-        if let Err(error) = database.commit(&self.cipher, writes, next) {
-            let error = self.naming(DATA, rows::failed(error));
-            state.database = Err(error.clone());
-            return Err(error);
-        }
+        let database = state.database.as_mut().map_err(|error| error.clone())?;
+        let next = match database.commit(&self.cipher, writes, next) {
+            Ok(next) => next,
+            Err(error) => {
+                let error = self.naming(DATA, rows::failed(error));
+                if !database.must_stay_open() {
+                    state.database = Err(error.clone());
+                }
+                return Err(error);
+            }
+        };
         state.progress = next;
         self.head
             .write(next)

@@ -1,6 +1,7 @@
 //! Reading the rows back as values, in one read transaction.
 
 use std::ops::{Bound, RangeInclusive};
+use std::sync::Arc;
 
 use redb::{ReadOnlyTable, ReadTransaction, ReadableTable};
 use rekey_wire::GroupId;
@@ -16,15 +17,22 @@ pub struct View {
     rows: ReadOnlyTable<&'static RowKey, &'static [u8]>,
     deleted: Vec<Span>,
     cipher: Cipher,
+    /// It tells the database that it is being read.
+    _alive: Arc<()>,
 }
 
 impl View {
-    pub(super) fn new(transaction: &ReadTransaction, cipher: &Cipher) -> Result<Self, redb::Error> {
+    pub(super) fn new(
+        transaction: &ReadTransaction,
+        cipher: &Cipher,
+        alive: Arc<()>,
+    ) -> Result<Self, redb::Error> {
         let deleted = Span::all_in(&transaction.open_table(DELETED)?)?;
         Ok(Self {
             rows: transaction.open_table(ROWS)?,
             deleted,
             cipher: cipher.clone(),
+            _alive: alive,
         })
     }
 

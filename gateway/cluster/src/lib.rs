@@ -9,6 +9,7 @@
 //! | `membership` | Joins, keeps the lease, and starts the other tasks |
 //! | `balancing` | Takes, hands over and follows groups |
 //! | `calls` | Carries each call to the group's owner |
+//! | `committing` | The engine's store: packs the writes of owned groups into transactions |
 //! | `loading` | Fills an unused prefix from a store or a backup |
 //! | `node` | What one gateway knows and owns |
 //! | `peers` | Connections and messages between gateways |
@@ -19,6 +20,7 @@
 
 mod balancing;
 mod calls;
+mod committing;
 mod connection;
 mod error;
 mod etcd;
@@ -26,6 +28,8 @@ mod loading;
 mod lock;
 mod membership;
 mod metrics;
+#[cfg(test)]
+mod model;
 mod node;
 mod peers;
 mod settings;

@@ -62,21 +62,21 @@ pub struct RangeResponse {
 }
 
 #[derive(Clone, Message)]
-struct PutRequest {
+pub(super) struct PutRequest {
     #[prost(bytes = "vec", tag = "1")]
-    key: Vec<u8>,
+    pub(super) key: Vec<u8>,
     #[prost(bytes = "bytes", tag = "2")]
-    value: Bytes,
+    pub(super) value: Bytes,
     #[prost(int64, tag = "3")]
-    lease: i64,
+    pub(super) lease: i64,
     #[prost(bool, tag = "6")]
-    ignore_lease: bool,
+    pub(super) ignore_lease: bool,
 }
 
 #[derive(Clone, Message)]
-struct DeleteRequest {
+pub(super) struct DeleteRequest {
     #[prost(bytes = "vec", tag = "1")]
-    key: Vec<u8>,
+    pub(super) key: Vec<u8>,
     #[prost(bytes = "vec", tag = "2")]
     range_end: Vec<u8>,
 }
@@ -85,11 +85,11 @@ struct DeleteRequest {
 #[derive(Clone, Message)]
 pub struct Op {
     #[prost(oneof = "OpKind", tags = "1, 2, 3")]
-    kind: Option<OpKind>,
+    pub(super) kind: Option<OpKind>,
 }
 
 #[derive(Clone, Oneof)]
-enum OpKind {
+pub(super) enum OpKind {
     #[prost(message, tag = "1")]
     Range(RangeRequest),
     #[prost(message, tag = "2")]
@@ -113,11 +113,11 @@ pub struct Compare {
     #[prost(int32, tag = "2")]
     target: i32,
     #[prost(bytes = "vec", tag = "3")]
-    key: Vec<u8>,
+    pub(super) key: Vec<u8>,
     #[prost(int64, optional, tag = "5")]
-    create_revision: Option<i64>,
+    pub(super) create_revision: Option<i64>,
     #[prost(int64, optional, tag = "6")]
-    mod_revision: Option<i64>,
+    pub(super) mod_revision: Option<i64>,
     #[prost(bytes = "vec", tag = "64")]
     range_end: Vec<u8>,
 }
@@ -270,6 +270,16 @@ impl RangeRequest {
             limit,
             ..Self::default()
         }
+    }
+}
+
+impl TxnResponse {
+    /// What each of its reads of one key found.
+    pub fn into_keys(self) -> Vec<Option<KeyValue>> {
+        let responses = self.responses.into_iter();
+        responses
+            .map(|response| response.range?.kvs.pop())
+            .collect()
     }
 }
 

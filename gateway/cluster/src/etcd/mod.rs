@@ -6,6 +6,8 @@ pub mod messages;
 mod reads;
 #[cfg(test)]
 pub mod scripted;
+#[cfg(test)]
+pub mod simulated;
 mod sizes;
 #[cfg(test)]
 mod tests;

@@ -4,6 +4,7 @@
 //! an answer shows by its revision, and the read is then made again through etcd's log. What comes
 //! back that way is etcd's true state, so if it is older still, etcd has been rolled back.
 
+use std::slice;
 use std::sync::atomic::Ordering;
 use std::time::Duration;
 
@@ -24,7 +25,7 @@ impl Etcd {
         let seen = self.0.seen.load(Ordering::Relaxed);
         let response: RangeResponse = self.persist("KV/Range", frame(request)).await?;
         if request.revision == 0 && response.header.revision < seen {
-            return self.range_through_log(request).await;
+            return unwrapped(self.through_log(slice::from_ref(request)).await?);
         }
         self.saw(response.header.revision);
         Ok(response)
@@ -37,11 +38,16 @@ impl Etcd {
     /// For a read that must follow a write whose revision this gateway has not been told. It costs
     /// as much as a write. Later reads are no older.
     pub async fn get_through_log(&self, key: Vec<u8>) -> Result<Option<KeyValue>, EtcdError> {
-        Ok(self
-            .range_through_log(&RangeRequest::key(key))
-            .await?
-            .kvs
-            .pop())
+        Ok(self.get_all_through_log(vec![key]).await?.pop().flatten())
+    }
+
+    /// [`Self::get_through_log`] of several keys, as of one moment.
+    pub async fn get_all_through_log(
+        &self,
+        keys: Vec<Vec<u8>>,
+    ) -> Result<Vec<Option<KeyValue>>, EtcdError> {
+        let requests: Vec<_> = keys.into_iter().map(RangeRequest::key).collect();
+        Ok(self.through_log(&requests).await?.into_keys())
     }
 
     /// One attempt at [`Self::get`].
@@ -49,7 +55,7 @@ impl Etcd {
         let (request, seen) = (RangeRequest::key(key), self.0.seen.load(Ordering::Relaxed));
         let response: RangeResponse = self.attempt("KV/Range", frame(&request), time).await?;
         if response.header.revision < seen {
-            return unwrapped(self.try_txn(logged(&request), time).await?);
+            return unwrapped(self.try_txn(logged(&[request]), time).await?);
         }
         self.saw(response.header.revision);
         Ok(response)
@@ -71,20 +77,21 @@ impl Etcd {
         }
     }
 
-    async fn range_through_log(&self, request: &RangeRequest) -> Result<RangeResponse, EtcdError> {
-        let response: TxnResponse = self.persist("KV/Txn", logged(request)).await?;
+    async fn through_log(&self, requests: &[RangeRequest]) -> Result<TxnResponse, EtcdError> {
+        let response: TxnResponse = self.persist("KV/Txn", logged(requests)).await?;
         self.saw(response.header.revision);
-        unwrapped(response)
+        Ok(response)
     }
 }
 
 /// etcd logs any transaction with a write in either branch. This one has no condition, so its
 /// write is never made. A deletion is the one write that a full etcd still takes.
-fn logged(request: &RangeRequest) -> Bytes {
+fn logged(requests: &[RangeRequest]) -> Bytes {
+    let never = |request: &RangeRequest| Op::delete(after(&request.key));
     frame(&Txn {
         compare: Vec::new(),
-        success: vec![Op::range(request.clone())],
-        failure: vec![Op::delete(after(&request.key))],
+        success: requests.iter().cloned().map(Op::range).collect(),
+        failure: requests.first().map(never).into_iter().collect(),
     })
 }
 

@@ -43,6 +43,7 @@ async fn read_after_a_claim_is_no_older_than_the_claim() {
         header: at(revision),
         kvs: vec![row(scope)],
         more: false,
+        count: 0,
     };
     let member = scripted::member(move |method, _| {
         Ok(match method {

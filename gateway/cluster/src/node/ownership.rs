@@ -1,23 +1,15 @@
-//! What this gateway holds: its lease, and under that its groups. The engine's writes pass through
-//! here, and reach etcd only for a group that is held.
+//! What this gateway holds: its lease, and under that its groups.
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::HashMap;
 use std::sync::{Arc, Mutex};
 use std::time::Instant;
 
-use rekey_serve::Background;
-use rekey_store::{Store, StoreError, Write};
+use rekey_store::StoreError;
 use rekey_wire::{GroupId, GroupName};
-use tokio::sync::Semaphore;
-use tokio::task::JoinSet;
 
-use crate::etcd::messages::{Compare, Op};
 use crate::lock::locked;
-use crate::storage::layout::{Control, Hold, encode};
-use crate::storage::{Failed, Fence, Plan, Storage, Writer};
-
-/// etcd shares one sync among the transactions that wait.
-const COMMITS_AT_ONCE: usize = 128;
+use crate::storage::layout::{Control, Hold};
+use crate::storage::{Failed, Fence, Storage, Writer};
 
 /// One spell of owning one group. A group that is taken again gets a new ownership, and not before the
 /// engine has let go of all that it had under the old one.
@@ -26,7 +18,7 @@ pub struct Ownership {
     pub name: GroupName,
     /// With the revision at which the owner's key was made, or 0 before that.
     state: Mutex<(Stage, i64)>,
-    pub writing: tokio::sync::Mutex<GroupWriter>,
+    pub writing: Arc<tokio::sync::Mutex<GroupWriter>>,
 }
 
 /// An ownership only moves down this list.
@@ -45,7 +37,7 @@ pub enum Stage {
 pub struct GroupWriter {
     pub writer: Writer,
     /// Whether the group's name is in the directory. The first write of a new group puts it there.
-    listed: bool,
+    pub listed: bool,
 }
 
 #[derive(Default)]
@@ -94,45 +86,6 @@ impl Ownership {
                 self.reach(Stage::Lost);
             }
         })
-    }
-
-    async fn write(
-        &self,
-        storage: &Storage,
-        owned: &OwnedGroups,
-        mut plan: Plan,
-    ) -> Result<(), StoreError> {
-        let mut writing = self.writing.lock().await;
-        if self.stage() >= Stage::Over {
-            return Err(StoreError::NotOwner);
-        }
-        owned.lease()?;
-        let (listing, deletes) = (
-            storage.layout.key(Control::Group(self.name.clone())),
-            plan.deletes_all,
-        );
-        let mut also = Vec::new();
-        if deletes && writing.listed {
-            plan.last.push(Op::delete(listing));
-        } else if !deletes && !writing.listed {
-            also.push(Compare::absent(listing.clone()));
-            plan.last.push(Op::put(listing, encode(&self.id.0)));
-        }
-        match writing.writer.write(storage, plan, also).await {
-            Ok(()) => writing.listed = !deletes,
-            Err(Failed::Absent(cause)) => return Err(StoreError::Unavailable(cause)),
-            // The engine would use the epoch's number again, so the group must be read afresh.
-            // Giving the key up, which comes before that, keeps the write from landing later.
-            Err(cause) => {
-                tracing::warn!(group = self.name.as_str(), %cause, "giving the group up, since a commit was not confirmed");
-                self.reach(Stage::Lost);
-                return Err(StoreError::NotOwner);
-            }
-        }
-        if deletes {
-            self.reach(Stage::Over);
-        }
-        Ok(())
     }
 }
 
@@ -211,7 +164,7 @@ impl OwnedGroups {
             id,
             name,
             state: Mutex::new((Stage::Opening, 0)),
-            writing: GroupWriter { writer, listed }.into(),
+            writing: Arc::new(GroupWriter { writer, listed }.into()),
         });
         held.ownerships.insert(id, ownership.clone());
         Some(ownership)
@@ -232,55 +185,5 @@ impl OwnedGroups {
 
     pub fn is_empty(&self) -> bool {
         locked(&self.0).ownerships.is_empty()
-    }
-}
-
-/// The engine's store in a cluster.
-pub struct OwnedStore {
-    pub storage: Arc<Storage>,
-    pub owned: Arc<OwnedGroups>,
-    pub _runtime: Arc<Background>,
-}
-
-impl Store for OwnedStore {
-    /// Groups are written side by side, and each group's writes in order.
-    fn commit(&mut self, writes: Vec<Write>) -> Vec<Result<(), StoreError>> {
-        let mut results = vec![Err(StoreError::NotOwner); writes.len()];
-        let mut by_group: BTreeMap<_, Vec<_>> = BTreeMap::new();
-        for (place, write) in writes.into_iter().enumerate() {
-            let scope = write.scope;
-            match self.storage.plan(write) {
-                Ok(plan) => by_group.entry(scope).or_default().push((place, plan)),
-                Err(error) => results[place] = Err(error),
-            }
-        }
-        let (storage, owned) = (self.storage.clone(), self.owned.clone());
-        let written = self.storage.etcd.wait(async move {
-            let (mut groups, turns) = (JoinSet::new(), Arc::new(Semaphore::new(COMMITS_AT_ONCE)));
-            for (ownership, plans) in by_group
-                .into_iter()
-                .filter_map(|(id, plans)| Some((owned.get(id)?, plans)))
-            {
-                let (storage, owned, turns) = (storage.clone(), owned.clone(), turns.clone());
-                groups.spawn(async move {
-                    let (_turn, mut results) = (turns.acquire().await, Vec::new());
-                    for (place, plan) in plans {
-                        results.push((place, ownership.write(&storage, &owned, plan).await));
-                    }
-                    results
-                });
-            }
-            groups.join_all().await
-        });
-        written
-            .into_iter()
-            .flatten()
-            .flatten()
-            .for_each(|(place, result)| results[place] = result);
-        results
-    }
-
-    fn size_bytes(&self) -> Option<u64> {
-        u64::try_from(self.storage.metrics.etcd_size.get()).ok()
     }
 }

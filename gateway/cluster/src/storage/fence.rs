@@ -1,11 +1,14 @@
-//! Transactions that hold only while a key is ours, and whose outcome is found out, never assumed.
+//! Transactions that hold only while some keys are ours, and whose outcome is found out, never assumed.
 //!
-//! Each transaction requires the key to be as the last one left it, and writes it anew with a
-//! random mark. So sending one again is safe: of all its copies at most one takes effect, however
-//! late they arrive, and the others come back with the key, whose mark shows whether one did.
+//! A transaction requires each of its keys to be as we last left it, and writes at least one anew
+//! with a random mark. So sending it again is safe: of all its copies at most one takes effect,
+//! however late they arrive, and the others come back with the keys, where the mark shows whether
+//! one did.
+//!
+//! [`transaction`] and [`conclude`] do no I/O, so the model check runs them as they are.
 
 use super::Storage;
-use crate::etcd::messages::{Compare, KeyValue, Op, Txn};
+use crate::etcd::messages::{Compare, KeyValue, Op, Txn, TxnResponse};
 use crate::etcd::{Attempts, Fate, frame};
 use crate::storage::layout::{Hold, decode, encode};
 
@@ -17,6 +20,27 @@ pub struct Fence {
     pub revision: i64,
     pub hold: Hold,
 }
+
+/// What is written behind one fence in a transaction.
+pub struct Part<'a> {
+    pub fence: &'a mut Fence,
+    /// Whether the key is written anew. That is so in the first part, whatever this says.
+    pub marks: bool,
+    pub ops: Vec<Op>,
+}
+
+/// The last that was heard of a transaction.
+pub enum Ending {
+    /// At this revision.
+    Applied(i64),
+    /// This copy failed for this cause, and then the parts' keys were as given.
+    Keys(Vec<Option<KeyValue>>, String),
+    Silence(String),
+}
+
+/// `None` if only another part was at fault: this one has had no effect, will have none, and can
+/// go into a new transaction.
+pub type Verdict = Option<Result<(), Failed>>;
 
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum Failed {
@@ -35,52 +59,169 @@ impl Fence {
     pub async fn commit(
         &mut self,
         storage: &Storage,
-        mut also: Vec<Compare>,
-        mut ops: Vec<Op>,
+        also: Vec<Compare>,
+        ops: Vec<Op>,
     ) -> Result<(), Failed> {
-        self.hold.write = rand::random();
-        also.push(Compare::written_at(self.key.clone(), self.revision));
+        let part = Part {
+            fence: self,
+            marks: true,
+            ops,
+        };
+        let verdict = send(storage, &mut [part], also).await.pop().flatten();
+        verdict.expect("a lone part has no other to be at fault")
+    }
+
+    fn rewrite(&self) -> Op {
         let (key, hold) = (self.key.clone(), encode(&self.hold));
         // For a put that names a lease, etcd checks the user's right to every key on that lease.
-        ops.push(match self.revision {
+        match self.revision {
             1.. if self.lease != 0 => Op::put_keeping_lease(key, hold),
             _ => Op::put_leased(key, hold, self.lease),
-        });
-        let txn = frame(&Txn {
-            compare: also,
-            success: ops,
-            failure: vec![Op::get(self.key.clone())],
-        });
+        }
+    }
+}
 
-        let (etcd, mut attempts, mut in_flight) = (&storage.etcd, Attempts::begin(), false);
-        let outcome = loop {
-            let Some(time) = attempts.next().await else {
-                break Err(Failed::Absent(etcd.outage()));
-            };
-            match etcd.try_txn(txn.clone(), time).await {
-                Ok(response) if response.succeeded => break Ok(response.header.revision),
-                Ok(mut response) => {
-                    let found = response
-                        .responses
-                        .pop()
-                        .and_then(|response| response.range?.kvs.pop());
-                    break self.judge(found, "the name is taken".to_owned());
-                }
-                Err(error) if error.fate == Fate::Refused => {
-                    match etcd.get_through_log(self.key.clone()).await {
-                        Ok(found) => break self.judge(found, error.cause),
-                        Err(_) => break Err(Failed::Unknown(error.cause)),
-                    }
-                }
-                Err(error) => in_flight |= error.fate == Fate::Unknown,
+impl From<TxnResponse> for Ending {
+    fn from(response: TxnResponse) -> Self {
+        if response.succeeded {
+            return Self::Applied(response.header.revision);
+        }
+        Self::Keys(response.into_keys(), "the name is taken".to_owned())
+    }
+}
+
+/// Commits the parts, whose keys all exist, in one transaction, or in more if some keys are lost.
+pub async fn commit_together(storage: &Storage, parts: Vec<Part<'_>>) -> Vec<Result<(), Failed>> {
+    let mut results = vec![Err(Failed::Lost); parts.len()];
+    let (mut places, mut parts): (Vec<_>, Vec<_>) = parts.into_iter().enumerate().unzip();
+    while !parts.is_empty() {
+        let verdicts = send(storage, &mut parts, Vec::new()).await;
+        let mut left = Vec::new();
+        for ((place, part), verdict) in places.into_iter().zip(parts).zip(verdicts) {
+            match verdict {
+                Some(result) => results[place] = result,
+                None => left.push((place, part)),
             }
+        }
+        (places, parts) = left.into_iter().unzip();
+    }
+    results
+}
+
+pub fn transaction(parts: &mut [Part<'_>], also: Vec<Compare>, mark: u64) -> Txn {
+    let mut txn = Txn {
+        compare: also,
+        ..Txn::default()
+    };
+    for (place, Part { fence, marks, ops }) in parts.iter_mut().enumerate() {
+        txn.compare
+            .push(Compare::written_at(fence.key.clone(), fence.revision));
+        txn.failure.push(Op::get(fence.key.clone()));
+        txn.success.extend_from_slice(ops);
+        *marks |= place == 0;
+        if *marks {
+            fence.hold.write = mark;
+            txn.success.push(fence.rewrite());
+        }
+    }
+    txn
+}
+
+/// Says what became of each part, and brings the fences up to date. With `in_flight`, some copy of
+/// the transaction was not answered.
+pub fn conclude(parts: &mut [Part<'_>], ending: Ending, in_flight: bool) -> Vec<Verdict> {
+    let (keys, cause) = match ending {
+        Ending::Applied(revision) => {
+            for part in parts.iter_mut().filter(|part| part.marks) {
+                part.fence.revision = revision;
+            }
+            return vec![Some(Ok(())); parts.len()];
+        }
+        Ending::Keys(keys, cause) if keys.len() == parts.len() => (keys, cause),
+        Ending::Silence(cause) if !in_flight => {
+            return vec![Some(Err(Failed::Absent(cause))); parts.len()];
+        }
+        Ending::Keys(_, cause) | Ending::Silence(cause) => {
+            return vec![Some(Err(Failed::Unknown(cause))); parts.len()];
+        }
+    };
+    let found: Vec<_> = parts
+        .iter()
+        .zip(&keys)
+        .map(|(part, key)| Found::of(part, key.as_ref()))
+        .collect();
+    let applied = found.iter().any(|found| matches!(found, Found::Marked(_)));
+    let not_applied = parts
+        .iter()
+        .zip(&found)
+        .any(|(part, found)| part.marks && *found == Found::Unchanged);
+    // A key never returns to an earlier revision, so no late copy gets past one that has changed.
+    let shut_out = found.contains(&Found::Lost);
+    let verdict = |(part, found): (&mut Part<'_>, &Found)| match *found {
+        Found::Marked(revision) => {
+            part.fence.revision = revision;
+            Some(Ok(()))
+        }
+        Found::Lost => Some(Err(Failed::Lost)),
+        Found::Unchanged if applied => Some(Ok(())),
+        Found::Unchanged if not_applied && shut_out => None,
+        Found::Unchanged if not_applied && !in_flight => Some(Err(Failed::Absent(cause.clone()))),
+        Found::Unchanged if not_applied => Some(Err(Failed::Unknown(cause.clone()))),
+        Found::Unchanged => Some(Err(Failed::Unknown(
+            "the key that would tell has been lost".into(),
+        ))),
+    };
+    parts.iter_mut().zip(&found).map(verdict).collect()
+}
+
+/// The state of a part's key after a copy of the transaction has failed.
+#[derive(PartialEq, Eq)]
+enum Found {
+    /// By another copy, at this revision.
+    Marked(i64),
+    Unchanged,
+    Lost,
+}
+
+impl Found {
+    fn of(part: &Part<'_>, key: Option<&KeyValue>) -> Self {
+        let revision = key.map_or(0, |key| key.mod_revision);
+        match key.and_then(|key| decode::<Hold>(key).ok()) {
+            _ if revision == part.fence.revision => Self::Unchanged,
+            Some(hold) if part.marks && hold.write == part.fence.hold.write => {
+                Self::Marked(revision)
+            }
+            _ => Self::Lost,
+        }
+    }
+}
+
+/// Sends one transaction until something is heard of it, or patience runs out.
+async fn send(storage: &Storage, parts: &mut [Part<'_>], also: Vec<Compare>) -> Vec<Verdict> {
+    let txn = frame(&transaction(parts, also, rand::random()));
+    let (etcd, mut attempts, mut in_flight) = (&storage.etcd, Attempts::begin(), false);
+    let ending = loop {
+        let Some(time) = attempts.next().await else {
+            break Ending::Silence(etcd.outage());
         };
-        let outcome = match outcome {
-            Err(Failed::Absent(cause)) if in_flight => Err(Failed::Unknown(cause)),
-            outcome => outcome,
-        };
-        if in_flight {
-            let label = if outcome.is_ok() {
+        match etcd.try_txn(txn.clone(), time).await {
+            Ok(response) => break response.into(),
+            Err(error) if error.fate == Fate::Refused => {
+                let keys = parts.iter().map(|part| part.fence.key.clone());
+                let found = etcd.get_all_through_log(keys.collect()).await;
+                in_flight |= found.is_err();
+                break match found {
+                    Ok(keys) => Ending::Keys(keys, error.cause),
+                    Err(_) => Ending::Silence(error.cause),
+                };
+            }
+            Err(error) => in_flight |= error.fate == Fate::Unknown,
+        }
+    };
+    let verdicts = conclude(parts, ending, in_flight);
+    if in_flight {
+        for result in verdicts.iter().flatten() {
+            let label = if result.is_ok() {
                 "committed"
             } else {
                 "unknown"
@@ -91,17 +232,6 @@ impl Fence {
                 .with_label_values(&[label])
                 .inc();
         }
-        self.revision = outcome?;
-        Ok(())
     }
-
-    /// Tells from the key what became of the transaction, and if it took, at which revision.
-    fn judge(&self, found: Option<KeyValue>, cause: String) -> Result<i64, Failed> {
-        let revision = found.as_ref().map_or(0, |found| found.mod_revision);
-        match found.and_then(|found| decode::<Hold>(&found).ok()) {
-            Some(hold) if hold.write == self.hold.write => Ok(revision),
-            _ if revision == self.revision => Err(Failed::Absent(cause)),
-            _ => Err(Failed::Lost),
-        }
-    }
+    verdicts
 }

@@ -1,26 +1,32 @@
 //! The encrypted values of groups in etcd: reading them at one revision, and writing them behind
 //! a fence.
 
-mod fence;
+pub mod fence;
 pub mod layout;
 mod plan;
 mod updates;
 mod view;
 
 use std::sync::Arc;
+use std::time::{Duration, Instant};
 
 use rekey_store::Cipher;
 use rekey_store::{Key, StoreError, Write};
 use rekey_wire::GroupId;
 
+use self::fence::Part;
 pub use self::fence::{Failed, Fence};
 use self::layout::{Area, Layout};
-pub use self::plan::Plan;
+pub use self::plan::{Plan, Room};
 pub use self::updates::Updates;
 pub use self::view::View;
 use crate::etcd::messages::{Compare, Op, under};
 use crate::etcd::{Etcd, EtcdError};
 use crate::metrics::Metrics;
+
+/// In shared transactions, a group's key is written anew no more often than this. Each such write
+/// costs etcd as much as an epoch, goes to every gateway, and makes the group's standby read.
+const MARK_EVERY: Duration = Duration::from_millis(500);
 
 pub struct Storage {
     pub etcd: Etcd,
@@ -34,6 +40,7 @@ pub struct Writer {
     pub fence: Fence,
     /// Blobs that were staged for a write that did not finish.
     orphans: Vec<Vec<u8>>,
+    mark_due: Instant,
 }
 
 impl Storage {
@@ -58,6 +65,7 @@ impl Writer {
         Self {
             fence,
             orphans: Vec::new(),
+            mark_due: Instant::now(),
         }
     }
 
@@ -92,6 +100,45 @@ impl Writer {
             self.orphans.pop();
         }
         Ok(())
+    }
+
+    pub fn takes_one_transaction(&self, plan: &Plan) -> bool {
+        self.orphans.is_empty() && plan.staging.is_empty()
+    }
+
+    /// Carries out plans that each take one transaction and that fit one [`Room`], each behind its
+    /// own writer's fence.
+    pub async fn write_together(
+        storage: &Storage,
+        mut writes: Vec<(&mut Self, Plan)>,
+    ) -> Vec<Result<(), Failed>> {
+        let (now, mut parts, mut epochs) = (Instant::now(), Vec::new(), Vec::new());
+        for (
+            Self {
+                fence, mark_due, ..
+            },
+            plan,
+        ) in &mut writes
+        {
+            epochs.push(fence.hold.epoch);
+            fence.hold.epoch = plan.epoch.map_or(fence.hold.epoch, |epoch| epoch.0);
+            let marks = *mark_due <= now;
+            if marks {
+                *mark_due = now + MARK_EVERY;
+            }
+            parts.push(Part {
+                fence,
+                marks,
+                ops: std::mem::take(&mut plan.last),
+            });
+        }
+        let results = fence::commit_together(storage, parts).await;
+        for (((writer, _), before), result) in writes.into_iter().zip(epochs).zip(&results) {
+            if result.is_err() {
+                writer.fence.hold.epoch = before;
+            }
+        }
+        results
     }
 
     /// `also` are further conditions of the last transaction.

@@ -17,8 +17,10 @@ use crate::storage::layout::{Area, Layout, chunk};
 
 /// Of values in one transaction. etcd's default limit is 1.5 MiB.
 pub const TXN_BYTES: usize = 1 << 20;
-/// etcd's default limit is 128. The rest is for the fence and for listing the group.
-const TXN_OPS: usize = 124;
+/// etcd's default limit on a transaction.
+const TXN_OPS: usize = 128;
+/// The rest is for the fence and for listing the group.
+const WRITE_OPS: usize = TXN_OPS - 4;
 /// Rows are read by the page, so they are small.
 const ROW_BYTES: usize = 32 << 10;
 
@@ -45,6 +47,40 @@ pub struct Plan {
     /// The last one that is written.
     pub epoch: Option<Epoch>,
     pub deletes_all: bool,
+}
+
+/// What is left of etcd's limits in a transaction that several plans share.
+#[derive(Clone, Copy)]
+pub struct Room {
+    ops: usize,
+    bytes: usize,
+}
+
+impl Room {
+    pub const NONE: Self = Self { ops: 0, bytes: 0 };
+
+    /// In a transaction that so far holds only `plan`.
+    pub fn beside(plan: &Plan) -> Self {
+        let whole = Self {
+            ops: TXN_OPS,
+            bytes: TXN_BYTES,
+        };
+        whole.after(plan).unwrap_or(Self::NONE)
+    }
+
+    /// Whether the plan and its fence fit. If so, they are counted.
+    pub fn take(&mut self, plan: &Plan) -> bool {
+        self.after(plan).map(|left| *self = left).is_some()
+    }
+
+    fn after(self, plan: &Plan) -> Option<Self> {
+        Some(Self {
+            ops: self.ops.checked_sub(plan.last.len() + 1)?,
+            bytes: self
+                .bytes
+                .checked_sub(plan.last.iter().map(Op::encoded_len).sum())?,
+        })
+    }
 }
 
 impl Plan {
@@ -99,7 +135,10 @@ impl Plan {
             }
             let place = layout.row(scope, key);
             kept.push(place.clone()..after(&place));
-            deleted.push(layout.span(Area::Chunks, scope, key, key));
+            // An epoch's record is never written over, so it has no earlier chunks.
+            if logged_epoch(key).is_none() {
+                deleted.push(layout.span(Area::Chunks, scope, key, key));
+            }
             plan.last.push(Op::put(place, row.encode_to_vec()));
         }
         for (blob, number, bytes) in chunks {
@@ -121,9 +160,9 @@ impl Plan {
         // etcd refuses a transaction that both deletes and writes a key.
         plan.last
             .extend(without(deleted, &kept).into_iter().map(Op::delete_span));
-        if plan.last.len() > TXN_OPS {
+        if plan.last.len() > WRITE_OPS {
             return Err(StoreError::Unavailable(format!(
-                "a write has more than the {TXN_OPS} steps that fit a transaction"
+                "a write has more than the {WRITE_OPS} steps that fit a transaction"
             )));
         }
         Ok(plan)

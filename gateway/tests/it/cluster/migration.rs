@@ -56,6 +56,12 @@ fn members_keep_their_keys_through_an_import_and_recover_from_a_restore() {
     assert_fails(rekeyd(&a, &["cluster", "import"]), 1, "there is no store");
 
     a.run();
+    // The credential names only this gateway, and the group may go to the next.
+    assert!(
+        fleet
+            .enrol(&revoked, "open")
+            .is_err_and(|error| error.is_eviction())
+    );
     b.run();
     let after = b.json("group show g");
     assert!(
@@ -74,11 +80,6 @@ fn members_keep_their_keys_through_an_import_and_recover_from_a_restore() {
         }
     });
     assert_eq!(keys.filter(|&via| via == Enrolment).count(), 1);
-    assert!(
-        fleet
-            .enrol(&revoked, "open")
-            .is_err_and(|error| error.is_eviction())
-    );
 
     let backup = b.folder().join("backup").to_str().unwrap().to_owned();
     b.ctl(&format!("backup {backup}"));

@@ -28,7 +28,7 @@ import gi
 from rekey_member import Error, EvictedError, Key, Member
 
 gi.require_version("Gst", "1.0")
-from gi.repository import Gio, GLib, Gst
+from gi.repository import Gio, GLib, Gst  # noqa: E402
 
 Gst.init(None)
 
@@ -50,7 +50,7 @@ class Decoder:
             f"mki=(buffer){mki.hex()}, srtp-cipher={CIPHER}, srtcp-cipher={CIPHER}, "
             "srtp-auth=(string)null, srtcp-auth=(string)null"
         )
-        # srtpdec 1.22 passes on the ciphertext of a buffer that is shared, as those from Python are.
+        # srtpdec 1.22 passes on the ciphertext of a buffer that is shared, as Python's are.
         # In this mode `identity` gives it a copy of its own.
         self._bin = Gst.parse_launch(
             "identity name=in single-segment=1 ! decoder.rtp_sink srtpdec name=decoder "

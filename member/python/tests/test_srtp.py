@@ -72,7 +72,7 @@ def test_no_packet_is_lost_through_rekeys_and_wraps_and_the_evicted_decodes_noth
         site.control("group rotate feed")
         send_until_the_key_is_in_use(step=[1, 997][rekey % 2])
 
-    # Dave is a member already, so his start brings no new key. The number has wrapped under this one.
+    # Dave is a member already, so his start brings no new key. The number wraps under this one.
     for _ in range(100):
         send(3000)
     stream.add_receiver("dave")

@@ -6,10 +6,12 @@ use crate::portable::Portable;
 use crate::secret::RoundKeys;
 #[cfg(target_arch = "x86_64")]
 use crate::simd::{AesNi, Sha256Simd, Vaes256, Vaes512};
+#[cfg(target_arch = "aarch64")]
+use crate::simd::{Armv8, ShaArmv8};
 use crate::{KeyBytes, Salt, Wrap};
 
 /// Fastest first.
-const NAMES: [&str; 4] = ["vaes512", "vaes256", "aesni", "portable"];
+const NAMES: [&str; 5] = ["vaes512", "vaes256", "aesni", "armv8", "portable"];
 
 /// A way to run the bulk operations that this processor supports.
 ///
@@ -26,6 +28,8 @@ enum Path {
     Vaes256(Vaes256, Sha256Simd),
     #[cfg(target_arch = "x86_64")]
     AesNi(AesNi, Sha256Simd),
+    #[cfg(target_arch = "aarch64")]
+    Armv8(Armv8, ShaArmv8),
     Portable,
 }
 
@@ -39,6 +43,8 @@ macro_rules! dispatch {
             Path::Vaes256($aes, $sha) => $call,
             #[cfg(target_arch = "x86_64")]
             Path::AesNi($aes, $sha) => $call,
+            #[cfg(target_arch = "aarch64")]
+            Path::Armv8($aes, $sha) => $call,
             Path::Portable => {
                 let ($aes, $sha) = (Portable, Portable);
                 $call
@@ -52,7 +58,7 @@ macro_rules! dispatch {
 #[non_exhaustive]
 pub enum KernelError {
     /// No kernel has this name.
-    #[error("unknown kernel {0:?} (choose auto, vaes512, vaes256, aesni or portable)")]
+    #[error("unknown kernel {0:?} (choose auto, vaes512, vaes256, aesni, armv8 or portable)")]
     Unknown(String),
     /// The processor lacks something that the kernel needs.
     #[error("kernel {name} needs {feature} instructions, which this processor lacks (choose auto)")]
@@ -74,7 +80,8 @@ impl Kernel {
         *FASTEST
     }
 
-    /// The kernel called `name` (`vaes512`, `vaes256`, `aesni`, `portable`), or the fastest for `auto`.
+    /// The kernel called `name` (`vaes512`, `vaes256`, `aesni`, `armv8`, `portable`), or the fastest
+    /// for `auto`.
     pub fn named(name: &str) -> Result<Self, KernelError> {
         let path = match name {
             "auto" => return Ok(Self::detect()),
@@ -85,6 +92,10 @@ impl Kernel {
             "vaes256" => Vaes256::detect().map(|aes| Path::Vaes256(aes, Sha256Simd::narrowest())),
             #[cfg(target_arch = "x86_64")]
             "aesni" => AesNi::detect().map(|aes| Path::AesNi(aes, Sha256Simd::narrowest())),
+            #[cfg(target_arch = "aarch64")]
+            "armv8" => Armv8::detect().and_then(|aes| Ok(Path::Armv8(aes, ShaArmv8::detect()?))),
+            #[cfg(not(target_arch = "aarch64"))]
+            "armv8" => Err("AArch64"),
             _ if NAMES.contains(&name) => Err("x86-64"),
             _ => return Err(KernelError::Unknown(name.to_owned())),
         };
@@ -107,7 +118,7 @@ impl Kernel {
         dispatch!(self, |aes, _| aes.name())
     }
 
-    /// What hashes large batches: `avx512`, `sha-ni` or `portable`.
+    /// What hashes large batches: `avx512`, `sha-ni`, `armv8` or `portable`.
     pub fn hash_name(self) -> &'static str {
         dispatch!(self, |_, sha| sha.name())
     }

@@ -12,7 +12,7 @@ mod portable;
 mod prefetch;
 mod prf;
 mod secret;
-#[cfg(target_arch = "x86_64")]
+#[cfg(any(target_arch = "x86_64", target_arch = "aarch64"))]
 mod simd;
 mod wrap;
 

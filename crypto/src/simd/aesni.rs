@@ -33,12 +33,7 @@ impl AesNi {
     pub(crate) fn expand(self, key: &KeyBytes, round_keys: &mut RoundKeys) {
         #[target_feature(enable = "aes,pclmulqdq,ssse3")]
         fn run(token: AesNi, key: &KeyBytes, round_keys: &mut RoundKeys) {
-            let mut latest = Xmm::load_keys(token, &[*key]);
-            round_keys[0] = cast(latest[0].0);
-            for (round, round_key) in round_keys.iter_mut().enumerate().skip(1) {
-                *round_key = cast(latest[1].0);
-                latest = [latest[1], lanes::next_round_key(token, round + 1, latest)];
-            }
+            lanes::expand::<Xmm>(token, key, round_keys);
         }
         // SAFETY: the token proves the features.
         unsafe { run(self, key, round_keys) };

@@ -51,6 +51,7 @@ pub(super) trait Vector: Copy + BitXor<Output = Self> {
 }
 
 /// Indices for `shuffle_bytes` that take byte `i` of lane `i` to the place of a nonce's purpose.
+#[cfg(target_arch = "x86_64")]
 #[inline(always)]
 pub(super) fn purpose_indices<const LANES: usize>() -> [[u8; 16]; LANES] {
     let mut indices = [[0x80; 16]; LANES];
@@ -225,7 +226,7 @@ fn prf_step<V: Vector, const WAYS: usize>(
     for &key in &round_keys[1..14] {
         let key = V::splat(token, key);
         for block in blocks.as_flattened_mut() {
-            *block = block.aes_round(key);
+            *block = block.aes_round(key).settle();
         }
     }
     let key = V::splat(token, round_keys[14]);
@@ -266,13 +267,20 @@ fn encrypt<V: Vector, const WAYS: usize>(
     }
 }
 
+/// Stores the schedule of one key. `V` has one lane.
+#[inline(always)]
+pub(super) fn expand<V: Vector>(token: V::Token, key: &KeyBytes, round_keys: &mut RoundKeys) {
+    let (mut latest, mut stored) = (V::load_keys(token, &[*key]), [*key]);
+    for (round, round_key) in round_keys.iter_mut().enumerate() {
+        V::store_keys(latest, &mut stored);
+        *round_key = bytemuck::pod_read_unaligned(&stored[0][..16]);
+        latest = [latest[1], next_round_key(token, round + 2, latest)];
+    }
+}
+
 /// The key for `round`, from the two before it (FIPS 197, section 5.2).
 #[inline(always)]
-pub(super) fn next_round_key<V: Vector>(
-    token: V::Token,
-    round: usize,
-    [older, newer]: [V; 2],
-) -> V {
+fn next_round_key<V: Vector>(token: V::Token, round: usize, [older, newer]: [V; 2]) -> V {
     const EVERY_WORD: u128 = 0x00000001_00000001_00000001_00000001;
     // With the same word in all four columns ShiftRows changes nothing, so a last round is SubWord
     // and an XOR.

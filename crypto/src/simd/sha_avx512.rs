@@ -4,7 +4,7 @@ use std::arch::x86_64::*;
 
 use bytemuck::{cast, pod_read_unaligned};
 
-use super::sha256::{INITIAL_STATE, ROUND_CONSTANTS};
+use super::sha_message::{INITIAL_STATE, ROUND_CONSTANTS};
 use super::{require, unroll};
 use crate::KeyBytes;
 

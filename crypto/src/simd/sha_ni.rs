@@ -4,11 +4,10 @@
 //! half the time. Interleaving messages fills it.
 
 use std::arch::x86_64::*;
-use std::array::{from_mut, from_ref};
 
 use bytemuck::{cast, cast_ref, pod_read_unaligned};
 
-use super::sha256::{INITIAL_STATE, ROUND_CONSTANTS};
+use super::sha_message::{INITIAL_STATE, Padded, ROUND_CONSTANTS, interleaved_entry_points};
 use super::{require, unroll};
 use crate::KeyBytes;
 
@@ -30,38 +29,9 @@ impl ShaNi {
         require!("sha", "ssse3");
         Ok(Self(()))
     }
-
-    pub(super) fn hash_keys<const KEYS: usize>(
-        self,
-        domain: u8,
-        inputs: &[[KeyBytes; KEYS]],
-        out: &mut [KeyBytes],
-    ) {
-        let (groups, rest) = inputs.as_chunks::<WAYS>();
-        let (out_groups, out_rest) = out.as_chunks_mut();
-        for (inputs, out) in groups.iter().zip(out_groups) {
-            // SAFETY: the token proves the features.
-            unsafe { hash_keys(domain, inputs, out) };
-        }
-        for (input, out) in rest.iter().zip(out_rest) {
-            // SAFETY: the token proves the features.
-            unsafe { hash_keys(domain, from_ref(input), from_mut(out)) };
-        }
-    }
-
-    pub(super) fn hash_packets(self, packets: &[&[u8]], out: &mut [[u8; 32]]) {
-        let (groups, rest) = packets.as_chunks::<WAYS>();
-        let (out_groups, out_rest) = out.as_chunks_mut();
-        for (packets, out) in groups.iter().zip(out_groups) {
-            // SAFETY: the token proves the features.
-            unsafe { hash_packets(packets, out) };
-        }
-        for (packet, out) in rest.iter().zip(out_rest) {
-            // SAFETY: the token proves the features.
-            unsafe { hash_packets(from_ref(packet), from_mut(out)) };
-        }
-    }
 }
+
+interleaved_entry_points!(ShaNi);
 
 #[target_feature(enable = "sha,ssse3")]
 fn hash_keys<const KEYS: usize, const N: usize>(
@@ -98,25 +68,9 @@ fn hash_keys<const KEYS: usize, const N: usize>(
 
 #[target_feature(enable = "sha,ssse3")]
 fn hash_packets<const N: usize>(packets: &[&[u8]; N], out: &mut [[u8; 32]; N]) {
-    let len = packets[0].len();
-    let (whole_blocks, spare) = (len / 64, len % 64);
-    let tail_len = (spare + 9).next_multiple_of(64);
-    let mut tails = [[0; 128]; N];
-    for (tail, packet) in tails.iter_mut().zip(packets) {
-        tail[..spare].copy_from_slice(&packet[len - spare..]);
-        tail[spare] = 0x80;
-        tail[tail_len - 8..tail_len].copy_from_slice(&(8 * len as u64).to_be_bytes());
-    }
-    let mut states = [initial_state(); N];
-    for block in 0..whole_blocks + tail_len / 64 {
-        let mut blocks = [[_mm_setzero_si128(); 4]; N];
-        for way in 0..N {
-            let bytes = match block.checked_sub(whole_blocks) {
-                None => &packets[way][64 * block..],
-                Some(block) => &tails[way][64 * block..],
-            };
-            blocks[way] = pod_read_unaligned(&bytes[..64]);
-        }
+    let (padded, mut states) = (Padded::new(packets), [initial_state(); N]);
+    for at in 0..padded.blocks() {
+        let blocks = std::array::from_fn(|way| pod_read_unaligned(padded.block(way, at)));
         compress(&mut states, blocks);
     }
     *out = states.map(|state| digest(state));

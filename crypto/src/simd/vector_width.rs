@@ -1,4 +1,4 @@
-//! What the files for the three vector widths have in common, apart from the names of their
+//! What the files for AES on each kind of vector have in common, apart from the names of their
 //! intrinsics and features.
 
 /// Gives a token its safe methods, which enable `$features` and run [`super::lanes`] on `$vector`.

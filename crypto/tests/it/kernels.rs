@@ -186,7 +186,7 @@ fn kernels_are_found_by_name() {
     let available = Kernel::available();
     assert_eq!(Kernel::named("auto"), Ok(available[0]));
     assert_eq!(available.last().unwrap().name(), "portable");
-    for name in ["vaes512", "vaes256", "aesni", "portable"] {
+    for name in ["vaes512", "vaes256", "aesni", "armv8", "portable"] {
         match Kernel::named(name) {
             Ok(kernel) => assert!(kernel.name() == name && available.contains(&kernel)),
             Err(error @ KernelError::Unsupported { .. }) => println!("not tested: {error}"),
@@ -198,6 +198,16 @@ fn kernels_are_found_by_name() {
         error.starts_with(r#"unknown kernel "neon\n" (choose auto, "#),
         "{error}"
     );
+}
+
+/// The tests above would pass without running the ARMv8 instructions.
+#[cfg(target_arch = "aarch64")]
+#[test]
+fn processor_with_the_armv8_instructions_uses_them() {
+    use std::arch::is_aarch64_feature_detected as has;
+    let present = has!("aes") && has!("sha2");
+    let (kernel, expected) = (Kernel::detect(), if present { "armv8" } else { "portable" });
+    assert_eq!([kernel.name(), kernel.hash_name()], [expected; 2]);
 }
 
 #[test]

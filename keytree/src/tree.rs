@@ -3,6 +3,7 @@
 //! Stripes share nothing, so each can go to another worker. [`Tree`] holds them while they rest.
 
 use std::collections::BTreeMap;
+use std::ops::RangeInclusive;
 
 use rekey_crypto::Secret;
 use zeroize::Zeroizing;
@@ -192,8 +193,8 @@ impl Stripe {
         self.index
     }
 
-    /// About how many nodes `batch` changes here: enough to tell small jobs from large ones. With
-    /// 0, [`Self::apply`] need not be called.
+    /// About how many nodes [`Self::rekey`] changes here: enough to tell small jobs from large ones.
+    /// With 0, it need not be called.
     pub fn load(&self, batch: &Batch) -> usize {
         let height = self.unit_height(batch);
         let changes: usize = self
@@ -204,16 +205,35 @@ impl Stripe {
             .units
             .get(&0)
             .is_some_and(|unit| unit.keys.height() != height);
-        let reblinded = batch.reblind.map_or(0, |half| {
-            let [first, last] =
-                [half.span().start(), half.span().end()].map(|&s| self.geometry.unit_of(Slot(s)));
-            self.units.range(first..=last).count() << half.level().min(height)
-        });
+        let reblinded = (batch.reblind)
+            .filter(|half| half.level() < self.geometry.unit_height() && changes > 0)
+            .map_or(0, |half| 1 << half.level());
         changes * (usize::from(height) / 2 + 1) + usize::from(resized) + reblinded
     }
 
-    /// Rekeys this stripe's units. Appends their records, in order of slot, and their unit roots.
+    /// As [`Self::load`], for [`Self::reblind`].
+    pub fn reblind_load(&self, batch: &Batch) -> usize {
+        reblinded_units(batch, self.geometry).map_or(0, |units| {
+            self.units.range(units).count() << self.geometry.unit_height()
+        })
+    }
+
+    /// [`Self::rekey`], then [`Self::reblind`].
     pub fn apply(
+        &mut self,
+        batch: &Batch,
+        executor: &mut dyn Executor,
+        bench: &mut Workbench,
+        records: Option<&mut Records>,
+        unit_roots: &mut Vec<UnitRoot>,
+    ) {
+        self.rekey(batch, executor, bench, records, unit_roots);
+        self.reblind(batch, executor, bench, unit_roots);
+    }
+
+    /// Rekeys the units that have changes. Appends their records, in order of slot, and their unit
+    /// roots.
+    pub fn rekey(
         &mut self,
         batch: &Batch,
         executor: &mut dyn Executor,
@@ -278,18 +298,33 @@ impl Stripe {
                 reblinded: false,
             });
         }
-        if let Some(half) = batch.reblind.filter(|half| half.level() >= shift) {
-            let inside = self
-                .units
-                .range_mut(half.span().start() >> shift..=half.span().end() >> shift);
-            for (&number, unit) in inside.filter(|(_, unit)| unit.epoch < batch.epoch) {
-                let root = unit.keys.rekey(std::iter::empty(), Some(half), &mut run);
-                unit_roots.push(UnitRoot {
-                    unit: number,
-                    root,
-                    reblinded: true,
-                });
-            }
+    }
+
+    /// OFT: re-blinds the units that lie wholly in the untouched half, and appends their unit roots.
+    /// No record depends on this, so it may follow [`Top::apply`], if [`Top::take_reblinded`] then
+    /// gets those roots.
+    pub fn reblind(
+        &mut self,
+        batch: &Batch,
+        executor: &mut dyn Executor,
+        bench: &mut Workbench,
+        unit_roots: &mut Vec<UnitRoot>,
+    ) {
+        let Some(units) = reblinded_units(batch, self.geometry) else {
+            return;
+        };
+        let mut run = Run {
+            executor,
+            bench,
+            records: None,
+        };
+        let inside = self.units.range_mut(units);
+        for (&number, unit) in inside.filter(|(_, unit)| unit.epoch < batch.epoch) {
+            unit_roots.push(UnitRoot {
+                unit: number,
+                root: unit.keys.rekey(std::iter::empty(), batch.reblind, &mut run),
+                reblinded: true,
+            });
         }
     }
 
@@ -316,6 +351,12 @@ impl Stripe {
             }
         })
     }
+}
+
+fn reblinded_units(batch: &Batch, geometry: Geometry) -> Option<RangeInclusive<u32>> {
+    let shift = geometry.unit_height();
+    let half = batch.reblind.filter(|half| half.level() >= shift)?;
+    Some(half.span().start() >> shift..=half.span().end() >> shift)
 }
 
 fn leaf_change(change: &Change, unit_height: u8) -> LeafChange<'static> {
@@ -372,15 +413,20 @@ impl Top {
             },
         );
         // Only now: the half was sent its wraps under the secret it had before it re-blinded.
-        for unit_root in unit_roots.drain(..).filter(|unit_root| unit_root.reblinded) {
-            if let Some(secret) = unit_root.root.and_then(|root| root.upward) {
-                self.keys.set_leaf_key(unit_root.unit, &secret);
-            }
-        }
+        self.take_reblinded(unit_roots);
         if self.scheme.is_oft() {
             root?.upward
         } else {
             Some(root?.value)
+        }
+    }
+
+    /// Takes the new secrets of the units that have re-blinded, and empties `unit_roots`.
+    pub fn take_reblinded(&mut self, unit_roots: &mut Vec<UnitRoot>) {
+        for unit_root in unit_roots.drain(..).filter(|unit_root| unit_root.reblinded) {
+            if let Some(secret) = unit_root.root.and_then(|root| root.upward) {
+                self.keys.set_leaf_key(unit_root.unit, &secret);
+            }
         }
     }
 }

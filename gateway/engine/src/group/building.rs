@@ -37,17 +37,18 @@ impl Group {
         let Keys::Spread { parts, awaited, .. } = &mut self.keys else {
             return;
         };
+        let reblinding = part.reblinding;
         parts.push(part);
         if parts.len() == *awaited
             && let Keys::Spread { tree, parts, .. } =
                 std::mem::replace(&mut self.keys, Keys::Finishing)
         {
-            self.finish(tree, parts, context);
+            self.finish(tree, parts, reblinding, context);
         }
     }
 
     pub fn on_built(&mut self, built: Built, context: &mut Context) {
-        self.keys = Keys::Resting(built.tree);
+        let must_reblind = built.transmission.is_some() && self.reblinds_units();
         self.latest = built.latest;
         self.latest.made = self.latest.made.min(context.now);
         let closed = self.rounds.front().and_then(|round| round.closed.as_ref());
@@ -67,6 +68,10 @@ impl Group {
                 .build
                 .observe((context.now - self.build_started).as_secs_f64());
         }
+        if must_reblind {
+            return self.hand_out(built.tree, true, context);
+        }
+        self.keys = Keys::Resting(built.tree);
         if let Some(mut piece) = built.piece {
             if matches!(self.phase, Phase::Creating(_)) {
                 piece.add_settings(self.settings.stored);
@@ -78,13 +83,28 @@ impl Group {
 
     fn start_building(&mut self, context: &mut Context) {
         self.build_started = context.now;
-        let Keys::Resting(mut tree) = std::mem::replace(&mut self.keys, Keys::Finishing) else {
-            return;
-        };
+        if let Keys::Resting(tree) = std::mem::replace(&mut self.keys, Keys::Finishing) {
+            self.hand_out(tree, false, context);
+        }
+    }
+
+    /// Whether the oldest round re-blinds whole units of an OFT tree. That hashes every key in them
+    /// and adds nothing to the packets, so it is a second pass, made while those are sent.
+    fn reblinds_units(&self) -> bool {
+        let closed = self.rounds.front().and_then(|round| round.closed.as_ref());
+        let half = closed.and_then(|closed| closed.logged.batch.reblind);
+        half.is_some_and(|half| half.level() >= self.definition.unit_height)
+    }
+
+    /// Gives one pass over the tree to the workers: as stripes, or as one job if it is small.
+    fn hand_out(&mut self, mut tree: Tree, reblinding: bool, context: &mut Context) {
         let Some(closed) = self.rounds.front().and_then(|round| round.closed.as_ref()) else {
-            return self.finish(tree, Vec::new(), context);
+            return self.finish(tree, Vec::new(), reblinding, context);
         };
-        let load = |stripe: &Stripe| stripe.load(&closed.logged.batch);
+        let load = |stripe: &Stripe| match reblinding {
+            true => stripe.reblind_load(&closed.logged.batch),
+            false => stripe.load(&closed.logged.batch),
+        };
         let (total, busy) = tree
             .stripes
             .iter()
@@ -93,7 +113,7 @@ impl Group {
                 (total + load, busy + usize::from(load > 0))
             });
         if total < MIN_SPREAD_LOAD || busy < 2 {
-            return self.finish(tree, Vec::new(), context);
+            return self.finish(tree, Vec::new(), reblinding, context);
         }
         for stripe in tree.stripes.extract_if(.., |stripe| load(stripe) > 0) {
             let job = StripeJob {
@@ -101,6 +121,7 @@ impl Group {
                 striping: self.striping,
                 logged: closed.logged.clone(),
                 stripe,
+                reblinding,
             };
             context.outputs.push(Output::Job(Job::Stripe(job)));
         }
@@ -111,12 +132,13 @@ impl Group {
         };
     }
 
-    fn finish(&mut self, tree: Tree, parts: Vec<Part>, context: &mut Context) {
+    fn finish(&mut self, tree: Tree, parts: Vec<Part>, reblinding: bool, context: &mut Context) {
+        let is_last = reblinding || !self.reblinds_units();
         let round = self.rounds.front_mut();
         let (logged, capture) = round.map_or((None, None), |round| {
             (
                 round.closed.as_ref().map(|closed| closed.logged.clone()),
-                round.capture.take(),
+                round.capture.take_if(|_| is_last),
             )
         });
         let finish = Finish {
@@ -126,6 +148,7 @@ impl Group {
             parts,
             latest: self.latest,
             logged,
+            reblinding,
             capture,
         };
         context

@@ -17,12 +17,15 @@ pub(crate) struct StripeJob {
     pub striping: Striping,
     pub logged: Arc<Logged>,
     pub stripe: Stripe,
+    /// The second pass of an OFT epoch, which makes no packets.
+    pub reblinding: bool,
 }
 
 /// A stripe that has been built, and its part of the epoch.
 pub(crate) struct Part {
     stripe: Stripe,
     output: StripeOutput,
+    pub reblinding: bool,
 }
 
 /// What stripes have made so far.
@@ -45,6 +48,7 @@ pub(crate) struct Finish {
     pub parts: Vec<Part>,
     pub latest: EpochSummary,
     pub logged: Option<Arc<Logged>>,
+    pub reblinding: bool,
     pub capture: Option<Capture>,
 }
 
@@ -59,28 +63,36 @@ impl StripeJob {
     pub fn run(mut self, buffers: &mut WorkerBuffers) -> Part {
         let mut output = StripeOutput::default();
         let mut keys = RealKeys::new(buffers.resources.kernel, &self.logged.seed);
-        output.build(
-            self.group,
-            self.striping,
-            &self.logged,
-            &mut self.stripe,
-            &mut keys,
-            buffers,
-        );
-        output.spent = buffers.packer.take_spent();
+        if self.reblinding {
+            output.reblind(&self.logged, &mut self.stripe, &mut keys, buffers);
+        } else {
+            output.build(
+                self.group,
+                self.striping,
+                &self.logged,
+                &mut self.stripe,
+                &mut keys,
+                buffers,
+            );
+            output.spent = buffers.packer.take_spent();
+        }
         Part {
             stripe: self.stripe,
             output,
+            reblinding: self.reblinding,
         }
     }
 }
 
 impl Finish {
     pub fn run(mut self, buffers: &mut WorkerBuffers) -> Built {
-        let transmission = self
-            .logged
-            .take()
-            .map(|logged| self.build(&logged, buffers));
+        let transmission = match self.logged.take() {
+            Some(logged) if self.reblinding => {
+                self.reblind(&logged, buffers);
+                None
+            }
+            logged => logged.map(|logged| self.build(&logged, buffers)),
+        };
         let piece = self.capture.map(|capture| {
             let started = Instant::now();
             let piece = capture.complete(&self.definition, self.latest, &self.tree);
@@ -98,6 +110,26 @@ impl Finish {
         }
     }
 
+    /// Takes back the stripes that were built elsewhere, with what they made.
+    fn gather(&mut self, output: &mut StripeOutput) {
+        for part in self.parts.drain(..) {
+            self.tree.stripes.push(part.stripe);
+            output.absorb(part.output);
+        }
+        self.tree.stripes.sort_unstable_by_key(Stripe::index);
+    }
+
+    fn reblind(&mut self, logged: &Logged, buffers: &mut WorkerBuffers) {
+        let mut keys = RealKeys::new(buffers.resources.kernel, &logged.seed);
+        let mut output = StripeOutput::default();
+        for stripe in &mut self.tree.stripes {
+            output.reblind(logged, stripe, &mut keys, buffers);
+        }
+        self.gather(&mut output);
+        self.tree.top.take_reblinded(&mut output.unit_roots);
+        buffers.resources.metrics.stage(Stage::Keys, output.keys);
+    }
+
     fn build(&mut self, logged: &Logged, buffers: &mut WorkerBuffers) -> Transmission {
         let (group, batch) = (self.definition.id, &logged.batch);
         let mut keys = RealKeys::new(buffers.resources.kernel, &logged.seed);
@@ -110,11 +142,7 @@ impl Finish {
         {
             output.build(group, self.striping, logged, stripe, &mut keys, buffers);
         }
-        for part in self.parts.drain(..) {
-            self.tree.stripes.push(part.stripe);
-            output.absorb(part.output);
-        }
-        self.tree.stripes.sort_unstable_by_key(Stripe::index);
+        self.gather(&mut output);
         output
             .streams
             .sort_unstable_by_key(|(stream, _)| stream.id());
@@ -237,7 +265,7 @@ impl StripeOutput {
         } = buffers;
         let started = Instant::now();
         records.clear();
-        stripe.apply(
+        stripe.rekey(
             &logged.batch,
             keys,
             bench,
@@ -263,6 +291,23 @@ impl StripeOutput {
         } else {
             self.loose.push(loose);
         }
+    }
+
+    fn reblind(
+        &mut self,
+        logged: &Logged,
+        stripe: &mut Stripe,
+        keys: &mut RealKeys,
+        buffers: &mut WorkerBuffers,
+    ) {
+        let started = Instant::now();
+        stripe.reblind(
+            &logged.batch,
+            keys,
+            &mut buffers.bench,
+            &mut self.unit_roots,
+        );
+        self.keys += started.elapsed();
     }
 
     fn absorb(&mut self, other: Self) {

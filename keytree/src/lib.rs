@@ -19,6 +19,7 @@ mod occupancy;
 mod paths;
 mod plan;
 mod record;
+mod renewal;
 mod scheme;
 mod schemes;
 mod shape;

@@ -49,10 +49,6 @@ impl Node {
         self.sides == BOTH_SIDES
     }
 
-    pub fn is_occupied(&self, side: Side) -> bool {
-        self.sides >> side as u8 & 1 != 0
-    }
-
     pub fn child_cell(&self, side: Side) -> Cell {
         2 * self.cell + side as u32
     }
@@ -172,13 +168,8 @@ impl Paths {
         let mut next = [0; LEVELS];
         next[1..].copy_from_slice(&self.level_ends[..LEVELS - 1]);
         let leaves = &self.nodes[..self.level_ends[0]];
-        for (at, leaf) in leaves.iter().enumerate() {
-            // This leaf is the last one under each of its ancestors that the next leaf is not under.
-            let finished = match leaves.get(at + 1) {
-                Some(following) => (leaf.cell ^ following.cell).ilog2() as usize,
-                None => usize::from(self.height),
-            };
-            for place in &mut next[..=finished] {
+        for at in 0..leaves.len() {
+            for place in &mut next[..=levels_finished(leaves, at, self.height)] {
                 let Node {
                     id,
                     marks,
@@ -195,5 +186,15 @@ impl Paths {
                 }
             }
         }
+    }
+}
+
+/// The levels up to which the leaf `at` is the last changed one below its ancestors: those that the
+/// next leaf is not under.
+#[inline]
+pub(crate) fn levels_finished(leaves: &[Node], at: usize, height: u8) -> usize {
+    match leaves.get(at + 1) {
+        Some(following) => (leaves[at].cell ^ following.cell).ilog2() as usize,
+        None => height.into(),
     }
 }

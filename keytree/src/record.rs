@@ -12,6 +12,8 @@ pub struct Marks(u8);
 impl Marks {
     /// Both sides have members, and each is sent a wrap.
     pub(crate) const WRAPS_FOR_BOTH: Self = Self(0x0f);
+    /// Some side is sent a wrap, if [`Self::has`] says so.
+    pub(crate) const ANY_WRAP: Self = Self(0x0c);
     /// OFT: the side that is sent a wrap did not change, and its blinded key takes one step.
     pub(crate) const STEP: Self = Self(0x10);
     /// OFT: a third wrap holds the value that the unchanged half re-blinds with.

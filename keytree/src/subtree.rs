@@ -5,9 +5,10 @@ use rekey_crypto::{KeyArray, KeyBytes, Secret};
 use crate::occupancy::Occupancy;
 use crate::paths::{Leaf, Paths};
 use crate::plan::{Cell, Cells, EMPTY, Plan, Staging};
+use crate::renewal::Renewal;
 use crate::schemes::oft::{self, Reblind};
 use crate::schemes::{chain, lkh};
-use crate::{Executor, NodeId, Records, Scheme};
+use crate::{Executor, NodeId, Record, Records, Scheme};
 
 /// One worker's working memory, kept from epoch to epoch so that a steady epoch allocates nothing.
 #[derive(Default)]
@@ -16,6 +17,9 @@ pub struct Workbench {
     plan: Plan,
     staging: Staging,
     scratch: KeyArray,
+    renewal: Renewal,
+    /// Where records go that nobody has asked for.
+    unwanted: Vec<Record>,
 }
 
 /// Stored bytes that are no subtree of the expected kind.
@@ -124,6 +128,7 @@ impl Subtree {
             plan,
             staging,
             scratch,
+            ..
         } = &mut *run.bench;
         paths.clear();
         plan.clear();
@@ -132,6 +137,9 @@ impl Subtree {
             if let Some(secret) = self.take_leaf(&change, paths, plan) {
                 handed_up.push(secret);
             }
+        }
+        if !self.scheme.is_oft() && self.scheme != Scheme::LkhChain {
+            return self.rekey_lkh(run);
         }
         paths.climb(&self.occupancy, &self.values);
         let upward = self.plan(paths, plan, reblind);
@@ -152,6 +160,43 @@ impl Subtree {
             value: Secret::from_bytes(*cells.get(1)),
             upward: (upward != EMPTY).then(|| Secret::from_bytes(*cells.get(upward))),
             joined: paths.nodes.last().is_some_and(|root| root.joined),
+        })
+    }
+
+    /// LKH derives no key from another, so it goes through the paths in post-order and needs only
+    /// their leaves, which are in the workbench.
+    fn rekey_lkh(&mut self, run: &mut Run<'_>) -> Option<Root> {
+        let Workbench {
+            paths,
+            plan,
+            staging,
+            renewal,
+            unwanted,
+            ..
+        } = &mut *run.bench;
+        unwanted.clear();
+        let (records, wraps) = match &mut run.records {
+            Some(Records { records, wraps }) => (records, Some(wraps)),
+            None => (unwanted, None),
+        };
+        let (first_record, first_wrap) = (records.len(), wraps.as_deref().map_or(0, Vec::len));
+        lkh::Planner {
+            occupancy: &self.occupancy,
+            values: &self.values,
+            promote: self.scheme != Scheme::LkhClassic,
+        }
+        .plan(&paths.nodes, plan, records, first_wrap as u32);
+        let mut cells = Cells::new(&mut self.values, &mut []);
+        plan.run(&mut cells, staging, run.executor);
+        let (records, root_level) = (
+            &records[first_record..],
+            self.origin.level() + self.height(),
+        );
+        renewal.run(records, root_level, &mut self.values, run.executor, wraps);
+        (!self.occupancy.is_empty()).then(|| Root {
+            value: Secret::from_bytes(self.values[1]),
+            upward: None,
+            joined: paths.nodes.iter().any(|leaf| leaf.joined),
         })
     }
 
@@ -188,25 +233,23 @@ impl Subtree {
 
     /// Returns the cell of what the root hands up.
     fn plan(&self, paths: &mut Paths, plan: &mut Plan, reblind: Option<NodeId>) -> Cell {
-        match self.scheme {
-            scheme if scheme.is_oft() => {
-                let reblind = reblind.and_then(|half| self.part_of(half));
-                let (occupancy, steps) = (&self.occupancy, scheme == Scheme::Oft);
-                oft::Planner {
-                    occupancy,
-                    paths,
-                    plan,
-                    steps,
-                    reblind,
-                }
-                .plan();
-                if paths.nodes.is_empty() && !self.is_empty() {
-                    plan.barrier();
-                    return oft::plan_secret(occupancy, plan, 1);
-                }
+        if self.scheme.is_oft() {
+            let reblind = reblind.and_then(|half| self.part_of(half));
+            let (occupancy, steps) = (&self.occupancy, self.scheme == Scheme::Oft);
+            oft::Planner {
+                occupancy,
+                paths,
+                plan,
+                steps,
+                reblind,
             }
-            Scheme::LkhChain => chain::plan(paths, plan),
-            scheme => lkh::plan(paths, plan, scheme != Scheme::LkhClassic),
+            .plan();
+            if paths.nodes.is_empty() && !self.is_empty() {
+                plan.barrier();
+                return oft::plan_secret(occupancy, plan, 1);
+            }
+        } else {
+            chain::plan(paths, plan);
         }
         paths.nodes.last().map_or(EMPTY, |root| root.upward)
     }

@@ -2,10 +2,15 @@
 
 use std::borrow::Borrow;
 
-use rekey_keytree::{Marks, NodeId, Record, Records};
+use rekey_crypto::prefetch;
+use rekey_keytree::{NodeId, Record, Records};
 
 use crate::Link;
 use crate::items::{COUNT_BYTES, EXPLICIT_NODE, LINK_BYTES, WRAP_BYTES};
+
+/// How far ahead of itself a packet fetches wraps, which follow each other in post-order.
+const AHEAD_BYTES: usize = 2048;
+const PAIR_BYTES: usize = 2 * WRAP_BYTES;
 
 /// It has no padding and no variants, so that it is copied as whole words.
 #[derive(Clone, Copy)]
@@ -15,7 +20,7 @@ pub(super) struct Item {
     /// A record's first wrap, which stays in its source until the packet is written. Or a link's
     /// place among the packer's, where its hash is filled in.
     place: u32,
-    /// A record's source, times 256, and its marks.
+    /// A record's marks, the bytes of its wraps, and its source: one byte, one byte and two.
     rest: u32,
 }
 
@@ -25,7 +30,8 @@ impl Item {
         Self {
             node: record.node.to_u32(),
             place: record.first_wrap,
-            rest: (source as u32) << 8 | u32::from(record.marks.bits()),
+            rest: ((source << 16 | (record.marks.wraps() * WRAP_BYTES) << 8) as u32)
+                | u32::from(record.marks.bits()),
         }
     }
 
@@ -51,8 +57,8 @@ impl Item {
     }
 
     #[inline]
-    fn marks(self) -> Marks {
-        Marks::from_bits(self.rest as u8 & !EXPLICIT_NODE).unwrap_or_default()
+    fn wrap_bytes(self) -> usize {
+        usize::from((self.rest >> 8) as u8)
     }
 
     /// The node that the next record need not name.
@@ -94,8 +100,7 @@ impl Tally {
                 ..self
             };
         }
-        let bytes =
-            1 + 4 * usize::from(self.implied != item.node) + item.marks().wraps() * WRAP_BYTES;
+        let bytes = 1 + 4 * usize::from(self.implied != item.node) + item.wrap_bytes();
         Self {
             bytes: self.bytes + bytes,
             implied: item.implies(),
@@ -132,18 +137,28 @@ impl<R: Borrow<Records>> Sources<'_, R> {
                 link_at += LINK_BYTES;
                 continue;
             }
-            let (explicit, marks) = (implied != item.node, item.marks());
-            out[at] = marks.bits() | if explicit { EXPLICIT_NODE } else { 0 };
+            let explicit = implied != item.node;
+            out[at] = item.rest as u8 | if explicit { EXPLICIT_NODE } else { 0 };
             // Whether a node is named is as good as random, so it is written without a branch, and
             // overwritten by what follows if it is not needed.
             if let Some(field) = out.get_mut(at + 1..at + 5) {
                 field.copy_from_slice(&item.node.to_be_bytes());
             }
             at += 1 + 4 * usize::from(explicit);
-            for wrap in &self.get(item.rest >> 8).wraps[item.place as usize..][..marks.wraps()] {
-                out[at..][..WRAP_BYTES].copy_from_slice(wrap);
-                at += WRAP_BYTES;
+            let wraps = self.get(item.rest >> 16).wraps[item.place as usize..].as_flattened();
+            if let Some(later) = wraps.get(AHEAD_BYTES..AHEAD_BYTES + 65) {
+                prefetch(&later[0]);
+                prefetch(&later[64]);
             }
+            let mut copy = |bytes: usize| out[at..at + bytes].copy_from_slice(&wraps[..bytes]);
+            // A constant length makes a copy a few instructions in place of a call.
+            match item.wrap_bytes() {
+                PAIR_BYTES => copy(PAIR_BYTES),
+                WRAP_BYTES => copy(WRAP_BYTES),
+                0 => {}
+                bytes => copy(bytes),
+            }
+            at += item.wrap_bytes();
             implied = item.implies();
         }
         out[at..].fill(0);

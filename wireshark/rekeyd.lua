@@ -9,6 +9,7 @@ local HEAD_STREAM, BLOCK_PACKETS = 0xffff, 35
 ---@type table<integer, string>
 local KINDS = {
     "Head", "Data", "Parity", "Heartbeat", "Catch-up request", "Catch-up reply", "Catch-up refusal", "Sealed",
+    "Notice",
 }
 
 ---@type table<string, ProtoField>
@@ -55,6 +56,15 @@ define(ProtoField.uint32, "record.index", "Index")
 define(ProtoField.uint8, "record.marks", "Marks", base.HEX)
 define(ProtoField.bytes, "record.wrap", "Wrap")
 define(ProtoField.uint64, "time_ms", "Gateway's time (ms since 1970)")
+define(ProtoField.ipv4, "data_ipv4", "Data address")
+define(ProtoField.ipv6, "data_ipv6", "Data address")
+define(ProtoField.uint16, "data_port", "Data port")
+define(ProtoField.uint8, "ip_version", "IP version")
+define(ProtoField.uint64, "activation_ms", "Activation (ms)")
+define(ProtoField.uint64, "grace_ms", "Grace (ms)")
+define(ProtoField.uint64, "lifetime_ms", "Lifetime (ms)")
+define(ProtoField.uint64, "heartbeat_ms", "Heartbeat (ms)")
+define(ProtoField.bytes, "tagged", "Tagged fields")
 define(ProtoField.uint32, "slot", "Slot")
 define(ProtoField.bytes, "nonce", "Request nonce")
 define(ProtoField.bytes, "padding", "Padding")
@@ -271,6 +281,18 @@ local BODIES = {
         reader:show_rest(tree, "ciphertext", 16)
         reader:show(tree, "tag", 16)
         return "sequence number " .. tostring(sequence)
+    end,
+    ["Notice"] = function(reader, tree)
+        local is_ipv4 = reader:show(tree, "ip_version", 1):uint() == 4
+        reader:show(tree, is_ipv4 and "data_ipv4" or "data_ipv6", is_ipv4 and 4 or 16)
+        reader:show(tree, "data_port", 2)
+        reader:show(tree, "activation_ms", 8)
+        reader:show(tree, "grace_ms", 8)
+        local lifetime = reader:show(tree, "lifetime_ms", 8):uint64()
+        reader:show(tree, "heartbeat_ms", 8)
+        reader:show_rest(tree, "tagged", SIGNATURE_BYTES)
+        reader:show(tree, "signature", SIGNATURE_BYTES)
+        return "lifetime " .. tostring(lifetime) .. " ms"
     end,
 }
 

@@ -100,6 +100,7 @@ pub fn datagram(input: &[u8]) {
         let accepted = [
             head.is_ok(),
             heartbeat.is_ok(),
+            rekey_wire::Notice::verify(datagram, &key).is_ok(),
             query.open(datagram, &key).is_ok(),
         ];
         assert!(accepted.iter().filter(|&&ok| ok).count() <= usize::from(datagram == resigned));

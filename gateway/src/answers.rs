@@ -26,6 +26,7 @@ pub fn status(engine: &engine::Status, pki: &Pki, interface: &str, uptime: Durat
         version: env!("CARGO_PKG_VERSION").to_owned(),
         uptime_seconds: uptime.as_secs(),
         problem: engine.problem(),
+        warning: engine.warning.clone(),
         groups: engine.groups,
         members: engine.members,
         revocations: engine.revocations,

@@ -6,6 +6,7 @@ use std::os::unix::fs::DirBuilderExt;
 use std::path::{Path, PathBuf};
 
 use rekey_crypto::Secret;
+use rekey_engine::is_source_specific;
 use rekey_store::{Embedded, MasterKey};
 use rekey_transport::Interface;
 use zeroize::Zeroizing;
@@ -34,6 +35,7 @@ pub fn init(folder: &Path, mut choices: Choices) -> Result<PathBuf, Failure> {
     choices.listen_on_interface()?;
     let text = choices.fill_in(TEMPLATE);
     let config = Config::parse(&file, &text)?;
+    config.check_scope()?;
     config.advertised(&config.check_network()?)?;
 
     // Named here because the config may point at a systemd credential instead.
@@ -93,6 +95,18 @@ impl Choices {
         Ok(())
     }
 
+    /// Members cannot send to each other at source-specific addresses.
+    fn data_address(&self) -> Option<&'static str> {
+        let address = self
+            .multicast_address
+            .filter(|&address| is_source_specific(address))?;
+        Some(if address.is_ipv4() {
+            "239.193.0.0"
+        } else {
+            "ff15::1:0"
+        })
+    }
+
     fn fill_in(&self, template: &str) -> String {
         let values = [
             (
@@ -114,6 +128,11 @@ impl Choices {
                 "[multicast]",
                 "address",
                 self.multicast_address.as_ref().map(string),
+            ),
+            (
+                "[multicast]",
+                "data_address",
+                self.data_address().as_ref().map(string),
             ),
             (
                 "[multicast]",

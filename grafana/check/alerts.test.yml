@@ -80,6 +80,10 @@ tests:
       - {series: 'rekeyd_oldest_key_age_seconds{instance="b"}', values: 1500+60x30}
       - {series: 'rekeyd_key_lifetime_seconds{instance="a"}', values: 3600x30}
       - {series: 'rekeyd_key_lifetime_seconds{instance="b"}', values: 3600x30}
+      # A group of "c" has a longer lifetime of its own.
+      - {series: 'rekeyd_oldest_key_age_seconds{instance="c"}', values: 9000+60x30}
+      - {series: 'rekeyd_key_lifetime_seconds{instance="c"}', values: 3600x30}
+      - {series: 'rekeyd_key_life_used_ratio{instance="c"}', values: 0.1x30}
     alert_rule_test:
       - {alertname: RekeydKeyNearExpiry, eval_time: 0m, exp_alerts: []}
       - alertname: RekeydKeyNearExpiry
@@ -364,3 +368,33 @@ tests:
             exp_annotations:
               summary: "a hears no multicast of group g."
               runbook: docs/operations.md#rekeydmemberhearsnomulticast
+
+  - interval: 1m
+    input_series:
+      - {series: 'rekeyd_epochs_over_budget_total{instance="a"}', values: 0+200x30}
+      - {series: 'rekeyd_epochs_over_budget_total{instance="b"}', values: 0x15 50x15}
+    alert_rule_test:
+      - {alertname: RekeydMemberBudgetExceeded, eval_time: 0m, exp_alerts: []}
+      - alertname: RekeydMemberBudgetExceeded
+        eval_time: 20m
+        exp_alerts:
+          - exp_labels: {severity: warning, instance: a}
+            exp_annotations:
+              summary: "Members of a receive more than their budget."
+              runbook: docs/operations.md#rekeydmemberbudgetexceeded
+
+  - interval: 1m
+    input_series:
+      - {series: 'rekeyd_late_heartbeats_total{instance="a"}', values: 0+50x30}
+      - {series: 'rekeyd_late_heartbeats_total{instance="b"}', values: 0+5x30}
+      - {series: 'rekeyd_heartbeats_total{instance="a"}', values: 0+60x30}
+      - {series: 'rekeyd_heartbeats_total{instance="b"}', values: 0+60x30}
+    alert_rule_test:
+      - {alertname: RekeydHeartbeatsLate, eval_time: 0m, exp_alerts: []}
+      - alertname: RekeydHeartbeatsLate
+        eval_time: 20m
+        exp_alerts:
+          - exp_labels: {severity: warning, instance: a}
+            exp_annotations:
+              summary: "a cannot keep up with its heartbeats."
+              runbook: docs/operations.md#rekeydheartbeatslate

@@ -42,7 +42,7 @@ groups:
           runbook: docs/operations.md#rekeydsendfailing
 
       - alert: RekeydKeyNearExpiry
-        expr: rekeyd_oldest_key_age_seconds / rekeyd_key_lifetime_seconds > 0.85
+        expr: (rekeyd_key_life_used_ratio or rekeyd_oldest_key_age_seconds / rekeyd_key_lifetime_seconds) > 0.85
         labels: {severity: critical}
         annotations:
           summary: "A key on {{ $labels.instance }} is overdue, and members will soon drop it."
@@ -55,6 +55,22 @@ groups:
         annotations:
           summary: "Changes on {{ $labels.instance }} take over a second to reach the wire."
           runbook: docs/operations.md#rekeydslowrekeys
+
+      - alert: RekeydMemberBudgetExceeded
+        expr: rate(rekeyd_epochs_over_budget_total[2m]) > 0
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: "Members of {{ $labels.instance }} receive more than their budget."
+          runbook: docs/operations.md#rekeydmemberbudgetexceeded
+
+      - alert: RekeydHeartbeatsLate
+        expr: rate(rekeyd_late_heartbeats_total[5m]) > 0.5 * rate(rekeyd_heartbeats_total[5m])
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} cannot keep up with its heartbeats."
+          runbook: docs/operations.md#rekeydheartbeatslate
 
       - alert: RekeydShardsSaturated
         expr: avg without (shard) (rate(rekeyd_shard_busy_seconds_total[5m])) > 0.9

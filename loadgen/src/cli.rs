@@ -44,6 +44,9 @@ pub struct Cli {
     /// Changes in each epoch [default: those that gather in the gateway's interval]
     #[arg(long, value_name = "N", value_parser = whole(1..=Changes::MAX as u32))]
     pub batch: Option<u32>,
+    /// The Mbit/s that one member should receive at most [default: no budget, or the gateway's]
+    #[arg(long, value_name = "MBITS", value_parser = number(0.01..=10_000_000.0))]
+    pub member_mbit: Option<f64>,
     /// How long to churn [default: 10, or 3 for each trial of a search]
     #[arg(long, value_name = "SECONDS", value_parser = number(0.01..=2_592_000.0))]
     pub duration: Option<f64>,

@@ -58,6 +58,12 @@ impl Plan {
         self.flags.batch.or((self.rate == Rate::Max).then(flat_out))
     }
 
+    pub fn member_bits_per_second(&self) -> Option<u64> {
+        self.flags
+            .member_mbit
+            .map(|mbit| (mbit * 1e6).round() as u64)
+    }
+
     fn check_sizes(&self) -> Result<(), String> {
         let Cli {
             members,

@@ -131,6 +131,7 @@ impl<'a> Session<'a> {
         let progress = Progress::start(title(plan, rate), plan.flags.quiet);
         let (sent_before, offered_before) = (gateway.sent().await?, metrics.offered.get());
         let (stages_before, cpu_before) = (gateway.stage_seconds(), process::cpu_seconds());
+        probes.begin_run();
         let start = Instant::now();
         let sample = async || {
             let sent = gateway.sent().await?.since(sent_before);
@@ -163,6 +164,7 @@ impl<'a> Session<'a> {
             failure = watch(plan, sample, &mut timeline, &progress) => return Err(failure),
         };
         let end = sample().await?;
+        probes.end_run(end.seconds);
         let cpu_seconds = process::cpu_seconds() - cpu_before;
         let mut stage_seconds = gateway.stage_seconds();
         for (stage, seconds) in &mut stage_seconds {

@@ -25,6 +25,7 @@ pub(crate) struct Enrolled {
 pub(crate) struct Enroller {
     pub gateways: Arc<Gateways>,
     group: GroupName,
+    multicast_interface: Option<String>,
 }
 
 impl Enroller {
@@ -32,13 +33,19 @@ impl Enroller {
         Ok(Self {
             gateways: Arc::new(Gateways::new(credential, options)?),
             group: GroupName::new(group)?,
+            multicast_interface: options.interface_for_multicast().cloned(),
         })
     }
 
     pub async fn join(&self) -> Result<Enrolled, Error> {
         let join = || async {
             // A gateway on loopback could be reached without it.
-            if let Some(name) = &self.gateways.interface {
+            for name in self
+                .gateways
+                .interface
+                .iter()
+                .chain(&self.multicast_interface)
+            {
                 Interface::named(name).map_err(network)?;
             }
             self.welcomed(self.ask_each(Action::Join).await?)
@@ -64,7 +71,7 @@ impl Enroller {
         let Reply::Welcome(welcome) = answer.reply else {
             return Err(wrong_reply(answer.gateways[0]));
         };
-        let interface = match &self.gateways.interface {
+        let interface = match &self.multicast_interface {
             Some(name) => name.clone(),
             None => Interface::owning(answer.local).map_err(network)?.name,
         };

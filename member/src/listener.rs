@@ -1,6 +1,6 @@
 //! Multicast sockets that outlast their interface, and a switch that forgets them.
 
-use std::net::SocketAddr;
+use std::net::{IpAddr, SocketAddr};
 use std::task::{Context, Poll};
 use std::time::{Duration, Instant};
 
@@ -18,6 +18,8 @@ const ABSENCE: Duration = Duration::from_millis(150);
 pub struct Subscription {
     pub interface: String,
     pub addresses: Vec<SocketAddr>,
+    /// If there are any, it joins by source.
+    pub sources: Vec<IpAddr>,
 }
 
 /// It never fails: it logs why it cannot listen, and listens as soon as it can. Its owner calls
@@ -152,16 +154,25 @@ impl Listener {
         let Subscription {
             interface,
             addresses,
+            sources,
         } = &self.subscription;
         let index = Link::named(interface)?.index;
         if self.index != Some(index) {
-            let open = |sharing_a_port: &[SocketAddr]| {
+            let open = |(sharing_a_port, sources): (&[SocketAddr], &[IpAddr])| {
                 let ips: Vec<_> = sharing_a_port.iter().map(SocketAddr::ip).collect();
                 let port = sharing_a_port[0].port();
-                Receiver::open(interface, &ips, port, self.buffer_bytes)?.into_async()
+                Receiver::open_for(interface, &ips, sources, port, self.buffer_bytes)?.into_async()
             };
             let by_port = addresses.chunk_by(|one, next| one.port() == next.port());
-            self.sockets = by_port.map(open).collect::<Result<_, _>>()?;
+            let parts = sources.len().div_ceil(Receiver::MAX_SOURCES).max(1);
+            let by_source = || {
+                sources
+                    .chunks(Receiver::MAX_SOURCES)
+                    .chain([&[][..]])
+                    .take(parts)
+            };
+            let each = by_port.flat_map(|addresses| by_source().map(move |some| (addresses, some)));
+            self.sockets = each.map(open).collect::<Result<_, _>>()?;
             self.index = Some(index);
         }
         Ok(())

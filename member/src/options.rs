@@ -11,6 +11,8 @@ pub struct Options {
     /// The interface for multicast, and for unicast to gateways that are not on loopback. By
     /// default unicast follows the routing table, and multicast uses the interface that it picks.
     pub interface: Option<String>,
+    /// The interface for multicast alone, such as a one-way feed. `interface` is then only for unicast.
+    pub multicast_interface: Option<String>,
     /// How long connecting and leaving go on trying gateways that are down or busy. 15 s by default.
     pub timeout: Duration,
     /// Whether connecting ends with [`Member::ready`](crate::Member::ready). True by default.
@@ -24,10 +26,19 @@ pub struct Options {
     pub max_senders: usize,
 }
 
+impl Options {
+    pub(crate) fn interface_for_multicast(&self) -> Option<&String> {
+        self.multicast_interface
+            .as_ref()
+            .or(self.interface.as_ref())
+    }
+}
+
 impl Default for Options {
     fn default() -> Self {
         Self {
             interface: None,
+            multicast_interface: None,
             timeout: Duration::from_secs(15),
             wait_until_ready: true,
             catch_up_delay: machine::Settings::default().catch_up_delay,

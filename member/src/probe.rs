@@ -39,7 +39,10 @@ pub fn start<F>(
 where
     F: Future<Output = Result<Welcome, Refusal>> + Send + 'static,
 {
-    let interface = options.interface.clone().unwrap_or_else(|| "lo".to_owned());
+    let interface = options
+        .interface_for_multicast()
+        .cloned()
+        .unwrap_or_else(|| "lo".to_owned());
     Interface::named(&interface).map_err(network)?;
     let gateways = gateways.to_vec();
     let place = move |welcome, asked_at| Enrolled {

@@ -33,6 +33,35 @@ impl Network {
         }
     }
 
+    /// Makes segment 0 a switch that is its own querier, with IGMPv3 and MLDv2, and that passes a
+    /// host only the multicast that it has joined. Call it after adding the hosts.
+    pub fn snoop(&self) {
+        for line in [
+            "ip link set bridge0 type bridge mcast_snooping 1 mcast_igmp_version 3 mcast_mld_version 2",
+            "ip address add 10.77.0.254/24 dev bridge0",
+        ] {
+            self.switch.execute(line);
+        }
+        // An MLD querier needs a link-local address.
+        self.switch.set("ipv6/conf/bridge0/disable_ipv6", "0");
+        self.switch
+            .execute("ip address add fe80::fe/64 dev bridge0 nodad");
+        // In hundredths of a second. The bridge floods until its first query has had time for answers.
+        self.switch.execute("ip link set bridge0 type bridge mcast_query_response_interval 50 mcast_startup_query_interval 100");
+        self.switch
+            .execute("ip link set bridge0 type bridge mcast_querier 1");
+        for number in 1..=self.hosts.load(Ordering::Relaxed) {
+            self.switch.execute(&format!(
+                "ip link set port0-{number} type bridge_slave mcast_flood off"
+            ));
+        }
+    }
+
+    /// What the switches have learnt by snooping, one entry a line.
+    pub fn memberships(&self) -> String {
+        self.switch.execute("bridge -d mdb show")
+    }
+
     /// Adds a host on segment 0.
     pub fn host(&self) -> Host {
         self.host_on(&[0])

@@ -19,6 +19,7 @@ pub fn input_socket(interface: &str, address: SocketAddr) -> Result<UdpSocket, E
     socket::bind(&socket, address)?;
     if ip.is_multicast() {
         let membership = Membership {
+            sources: Vec::new(),
             address: ip,
             index: interface.index,
         };

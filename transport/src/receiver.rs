@@ -29,6 +29,9 @@ pub struct Receiver {
 }
 
 impl Receiver {
+    /// Linux's default limit for one address of one IPv4 socket.
+    pub const MAX_SOURCES: usize = 10;
+
     /// Joins `addresses`, all of one family. Linux allows 20 by default for IPv4.
     ///
     /// `buffer_bytes` asks for a larger socket buffer. Without `CAP_NET_ADMIN` the kernel grants
@@ -36,6 +39,17 @@ impl Receiver {
     pub fn open(
         interface: &str,
         addresses: &[IpAddr],
+        port: u16,
+        buffer_bytes: Option<usize>,
+    ) -> Result<Receiver, Error> {
+        Self::open_for(interface, addresses, &[], port, buffer_bytes)
+    }
+
+    /// As [`Self::open`]. If there are `sources`, it joins by source and hears only those.
+    pub fn open_for(
+        interface: &str,
+        addresses: &[IpAddr],
+        sources: &[IpAddr],
         port: u16,
         buffer_bytes: Option<usize>,
     ) -> Result<Receiver, Error> {
@@ -55,6 +69,7 @@ impl Receiver {
                 let membership = Membership {
                     address,
                     index: interface.index,
+                    sources: sources.to_vec(),
                 };
                 membership.join(&socket).map_err(|cause| {
                     Error::io(format!("join {address} on {:?}", interface.name), cause)

@@ -30,7 +30,7 @@ pub use codec::{VERSION, WireError};
 pub use credential::{
     Claims, Credential, CredentialError, CredentialParts, ENROL_ALPN, Invitation,
 };
-pub use enrol::{Refusal, Timing, Welcome};
+pub use enrol::{Notice, Refusal, Timing, Welcome};
 pub use head::{EpochInfo, Head, Heartbeat};
 pub use items::{Items, Link};
 pub use layout::{BLOCK_PACKETS, Layout, LayoutError, block_packets};

@@ -19,6 +19,7 @@ pub enum Kind {
     CatchUpRefusal = 7,
     /// An application's datagram, encrypted under the group key.
     Sealed = 8,
+    Notice = 9,
 }
 
 /// What a datagram claims to be. Nothing in it is authentic until the whole datagram is verified.
@@ -55,6 +56,7 @@ impl Prefix {
             6 => Kind::CatchUpReply,
             7 => Kind::CatchUpRefusal,
             8 => Kind::Sealed,
+            9 => Kind::Notice,
             _ => return Err(WireError::Invalid("kind")),
         };
         Ok(Self {

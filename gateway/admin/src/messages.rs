@@ -15,6 +15,8 @@ pub struct Status {
     pub uptime_seconds: u64,
     /// What keeps the gateway from doing its job, if anything.
     pub problem: Option<String>,
+    /// What the operator should change, although the gateway does its job.
+    pub warning: Option<String>,
     pub groups: usize,
     pub members: u64,
     pub revocations: usize,

@@ -80,7 +80,7 @@ impl Addresses {
 }
 
 /// 232.0.0.0/8 and ff3x::/32, where routers heed only joins that name a source (RFC 4607).
-fn is_source_specific(address: IpAddr) -> bool {
+pub fn is_source_specific(address: IpAddr) -> bool {
     match address {
         IpAddr::V4(ip) => ip.octets()[0] == 232,
         IpAddr::V6(ip) => matches!(ip.segments(), [0xff30..=0xff3f, 0, ..]),

@@ -152,6 +152,8 @@ pub struct Status {
     /// The longest that any worker or the sender has been at its current piece of work. A watchdog
     /// reads this; the answer itself shows that the coordinator runs.
     pub stalled: Duration,
+    /// What the operator should change, although the engine does its job.
+    pub warning: Option<String>,
 }
 
 /// A piece of work that takes longer than this counts as stuck.

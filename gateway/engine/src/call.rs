@@ -8,6 +8,7 @@ use rekey_store::{StoreError, Write};
 use rekey_wire::{GroupId, GroupName, MemberName, Standing};
 
 use crate::clock::Time;
+use crate::heartbeats::DueHeartbeat;
 use crate::job::{Done, Job};
 use crate::pending::Answer;
 use crate::request::Request;
@@ -67,6 +68,7 @@ pub(crate) enum Output {
     Job(Job),
     Commit(Ticket, Write),
     Send(Transmission),
+    Heartbeats(Vec<DueHeartbeat>),
     SetRate(Option<u64>),
 }
 

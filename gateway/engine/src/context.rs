@@ -9,6 +9,7 @@ use rekey_store::StoreError;
 use crate::Pace;
 use crate::call::Output;
 use crate::clock::Time;
+use crate::heartbeats::DueHeartbeat;
 use crate::job::SharedResources;
 use crate::state::Revocations;
 
@@ -18,6 +19,8 @@ pub(crate) struct Context {
     pub pace: Pace,
     /// The addresses that multicast may come from, if members need them and all are known.
     pub sources: Vec<IpAddr>,
+    /// Those that have come due since the outputs were last taken.
+    pub heartbeats: Vec<DueHeartbeat>,
     pub resources: Arc<SharedResources>,
     pub revocations: Arc<Revocations>,
     pub entropy: Box<dyn FnMut() -> Secret + Send>,

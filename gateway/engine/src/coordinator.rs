@@ -7,12 +7,13 @@ use std::sync::Arc;
 use rekey_crypto::Secret;
 use rekey_keytree::{Geometry, Scheme, Tree};
 use rekey_store::StoreError;
-use rekey_wire::{GroupId, GroupName};
+use rekey_wire::{GroupId, GroupName, Notice};
 
 use crate::call::{Call, Event, Output, Ticket};
 use crate::clock::Time;
 use crate::context::Context;
 use crate::group::Group;
+use crate::heartbeats::{self, Lateness};
 use crate::job::{Done, SharedResources};
 use crate::pending::Answer;
 use crate::request::Request;
@@ -20,7 +21,7 @@ use crate::revoking::{Gather, Revoking};
 use crate::roster::{Listing, Roster};
 use crate::state::{EpochSummary, GroupDefinition, GroupSettings, Opened, Revocation};
 use crate::transmission::Receipt;
-use crate::{Changes, EngineError, GroupInfo, Pace, Status};
+use crate::{Changes, EngineError, GroupInfo, Pace, Status, Totals};
 
 const MAX_GROUPS: usize = 100_000;
 
@@ -32,6 +33,7 @@ pub(crate) struct Coordinator {
     vacating: BTreeMap<GroupId, Answer<()>>,
     revoking: Revoking,
     geometry: Geometry,
+    lateness: Lateness,
     /// The parts of the status that groups do not hold.
     status: Status,
     context: Context,
@@ -50,6 +52,7 @@ impl Coordinator {
             now: Time::ZERO,
             pace,
             sources: Vec::new(),
+            heartbeats: Vec::new(),
             resources,
             revocations: Arc::default(),
             entropy,
@@ -65,13 +68,23 @@ impl Coordinator {
             vacating: BTreeMap::new(),
             revoking: Revoking::default(),
             geometry,
+            lateness: Lateness::default(),
             status,
             context,
         }
     }
 
     pub fn take_outputs(&mut self) -> impl Iterator<Item = Output> {
-        self.context.outputs.drain(..)
+        let Context {
+            outputs,
+            heartbeats: due,
+            ..
+        } = &mut self.context;
+        while !due.is_empty() {
+            let batch = due.split_off(due.len().saturating_sub(heartbeats::BATCH));
+            outputs.push(Output::Heartbeats(batch));
+        }
+        outputs.drain(..)
     }
 
     pub fn next_wake(&self) -> Option<Time> {
@@ -176,18 +189,20 @@ impl Coordinator {
                 answer.give(Ok(()));
             }
             Call::SetSources(sources, answer) => {
-                if self.context.resources.addresses.needs_sources()
-                    && sources != self.context.sources
-                {
+                let needed = self.context.resources.addresses.needs_sources();
+                let sources = Some(sources)
+                    .filter(|all| needed && all.len() <= Notice::MAX_SOURCES)
+                    .unwrap_or_default();
+                if sources != self.context.sources {
                     self.context.sources = sources;
-                    self.with_each_group(|_, _| {});
+                    self.with_each_group(|group, context| group.announce(context));
                 }
                 answer.give(Ok(()));
             }
             Call::SetPace(pace, rate, answer) => {
-                self.context.pace = pace;
+                let before = std::mem::replace(&mut self.context.pace, pace);
                 self.context.outputs.push(Output::SetRate(rate));
-                self.with_each_group(|_, _| {});
+                self.with_each_group(|group, context| group.on_pace_changed(before, context));
                 answer.give(Ok(()));
             }
         }
@@ -249,11 +264,25 @@ impl Coordinator {
                     .as_secs_f64(),
             );
         }
-        self.with_group(receipt.group, |group, context| {
-            group.on_sent(&receipt, context)
-        });
+        self.with_group(receipt.group, |group, _| group.on_sent(&receipt));
+        for &(id, totals) in &receipt.heartbeats {
+            self.on_heartbeat_sent(id, totals);
+        }
         self.status.sent += receipt.totals;
         (self.status.send_error, self.status.transport) = (receipt.error, receipt.transport);
+    }
+
+    fn on_heartbeat_sent(&mut self, id: GroupId, totals: Totals) {
+        let mut gap = None;
+        self.with_group(id, |group, context| {
+            gap = group.on_heartbeat_sent(totals, context)
+        });
+        let metrics = &self.context.resources.metrics;
+        metrics.heartbeats.inc_by((totals.packets > 0).into());
+        if let Some(gap) = gap {
+            metrics.late_heartbeats.inc_by(gap.is_late().into());
+            self.lateness.record(gap, self.context.now);
+        }
     }
 
     fn create(
@@ -370,6 +399,7 @@ impl Coordinator {
             queued: self.context.queued,
             unsent_epochs: self.groups.values().map(Group::unsent_epochs).sum(),
             store_error: store_error.map(|error| error.to_string()),
+            warning: self.lateness.warning(self.context.now),
             ..self.status.clone()
         }
     }

@@ -19,6 +19,7 @@ mod context;
 mod coordinator;
 mod group;
 mod handle;
+mod heartbeats;
 mod identity;
 mod job;
 mod metrics;
@@ -36,7 +37,7 @@ mod tests;
 mod threads;
 mod transmission;
 
-pub use addresses::{Addresses, why_unusable};
+pub use addresses::{Addresses, is_source_specific, why_unusable};
 pub use answers::{Applied, EngineError, GroupInfo, Outcome, Status, Totals};
 pub use changes::{Changes, Names};
 pub use handle::Engine;

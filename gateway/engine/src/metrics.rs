@@ -40,6 +40,8 @@ pub(crate) struct Metrics {
     packets: IntCounter,
     bytes: IntCounter,
     epochs_over_budget: IntCounter,
+    pub heartbeats: IntCounter,
+    pub late_heartbeats: IntCounter,
     pub send_errors: IntCounter,
     pub store_errors: IntCounter,
     pub store_written: IntCounter,
@@ -115,6 +117,11 @@ impl Metrics {
             bytes: counter(
                 "rekeyd_sent_bytes_total",
                 "UDP payload of the multicast packets sent.",
+            )?,
+            heartbeats: counter("rekeyd_heartbeats_total", "Heartbeats sent.")?,
+            late_heartbeats: counter(
+                "rekeyd_late_heartbeats_total",
+                "Heartbeats that came over a tenth of their period, and 50 ms, late.",
             )?,
             send_errors: counter(
                 "rekeyd_send_errors_total",

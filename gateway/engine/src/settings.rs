@@ -86,13 +86,19 @@ impl Default for Pace {
             interval: Duration::from_millis(10),
             batch: 65_536,
             member_bits_per_second: None,
-            longest_wait: Duration::from_millis(250),
+            longest_wait: Duration::from_millis(300),
             timing,
         }
     }
 }
 
 impl Settings {
+    /// Sets a budget for each member, and the lanes that `rekeyd init` chooses to go with one.
+    pub fn use_member_budget(&mut self, bits_per_second: u64) {
+        self.pace.member_bits_per_second = Some(bits_per_second);
+        (self.addresses.lanes, self.lane_slots) = (64, 4096);
+    }
+
     /// Checks all but `send`, which has a check of its own against the machine.
     pub fn check(&self) -> Result<(), BadSetting> {
         require(

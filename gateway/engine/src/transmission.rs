@@ -1,4 +1,4 @@
-//! The packets of one epoch or heartbeat, in the order that they are sent.
+//! The packets of one epoch, or of several groups' heartbeats, in the order that they are sent.
 
 use std::collections::VecDeque;
 use std::net::SocketAddr;
@@ -13,16 +13,21 @@ use crate::{Addresses, Totals};
 
 pub(crate) struct Transmission {
     pub group: GroupId,
-    /// The epoch and its height; `None` for a heartbeat.
+    /// The epoch and its height; `None` for heartbeats.
     pub epoch: Option<(Epoch, u8)>,
+    /// The groups whose heartbeats these are, and each one's part of the totals.
+    heartbeats: Vec<(GroupId, Totals)>,
     pub bursts: VecDeque<Burst>,
     pub totals: Totals,
     pub requested: Time,
 }
 
 impl Transmission {
-    pub fn heartbeat(group: GroupId, to: SocketAddr, datagram: Vec<u8>) -> Self {
-        Self::of(group, [copies(to, &datagram, 1)].into())
+    pub fn add_heartbeat(&mut self, group: GroupId, bursts: Vec<Burst>) {
+        let one = Self::of(group, bursts.into());
+        self.totals += one.totals;
+        self.heartbeats.push((group, one.totals));
+        self.bursts.extend(one.bursts);
     }
 
     /// Parents go before children, so a member knows which packets it needs as they arrive. Lanes
@@ -77,19 +82,24 @@ impl Transmission {
         self.totals.bytes -= bytes;
         self.totals.wraps = 0;
         self.bursts.clear();
+        self.heartbeats
+            .iter_mut()
+            .for_each(|(_, totals)| *totals = Totals::default());
     }
 
-    pub fn receipt(&self, error: Option<String>, transport: &'static str) -> Receipt {
+    pub fn receipt(self, error: Option<String>, transport: &'static str) -> Receipt {
         let Self {
             group,
             epoch,
+            heartbeats,
             totals,
             requested,
             ..
-        } = *self;
+        } = self;
         Receipt {
             group,
             epoch,
+            heartbeats,
             totals,
             requested,
             error,
@@ -97,7 +107,7 @@ impl Transmission {
         }
     }
 
-    fn of(group: GroupId, bursts: VecDeque<Burst>) -> Self {
+    pub fn of(group: GroupId, bursts: VecDeque<Burst>) -> Self {
         let (packets, bytes) = size(&bursts);
         let totals = Totals {
             packets,
@@ -107,6 +117,7 @@ impl Transmission {
         Self {
             group,
             epoch: None,
+            heartbeats: Vec::new(),
             bursts,
             totals,
             requested: Time::ZERO,
@@ -125,7 +136,7 @@ fn size<'a>(bursts: impl IntoIterator<Item = &'a Burst>) -> (u64, u64) {
     })
 }
 
-fn copies(to: SocketAddr, datagram: &[u8], count: usize) -> Burst {
+pub(crate) fn copies(to: SocketAddr, datagram: &[u8], count: usize) -> Burst {
     let buffer = Arc::new(datagram.repeat(count));
     Burst {
         to,
@@ -148,8 +159,9 @@ fn blocks(to: SocketAddr, layout: Layout, stream: Stream) -> impl Iterator<Item 
 /// A transmission has left, as far as it could.
 pub(crate) struct Receipt {
     pub group: GroupId,
-    /// The epoch and its height; `None` for a heartbeat.
+    /// The epoch and its height; `None` for heartbeats.
     pub epoch: Option<(Epoch, u8)>,
+    pub heartbeats: Vec<(GroupId, Totals)>,
     pub totals: Totals,
     /// When the first call in the epoch came in.
     pub requested: Time,

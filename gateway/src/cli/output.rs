@@ -85,7 +85,9 @@ pub fn status(status: &Status, out: &mut dyn Write) -> io::Result<()> {
                 format!("valid until {}", status.certificate_expires),
             ),
         ],
-    )
+    )?;
+    let mut warning = status.warning.iter();
+    warning.try_for_each(|warning| fields(out, [("warning", warning.clone())]))
 }
 
 pub fn group(group: &Group, out: &mut dyn Write) -> io::Result<()> {

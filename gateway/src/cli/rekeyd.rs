@@ -42,6 +42,7 @@ pub fn run(args: Args) -> Result<(), Failure> {
 fn check(file: &Path) -> Result<(), Failure> {
     let setup = Setup::load(file)?;
     let config = &setup.config;
+    config.check_scope()?;
     let mut warnings = setup.warnings();
     // Warnings only, since a service may be checked before its network and folders are there.
     for (key, address) in config

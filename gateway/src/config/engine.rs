@@ -3,7 +3,7 @@
 use std::net::SocketAddr;
 
 use rekey_crypto::Kernel;
-use rekey_engine::{Changes, Settings};
+use rekey_engine::{Changes, Settings, why_unusable};
 use rekey_transport::{Error, Family, Interface};
 use toml::de::DeValue;
 
@@ -95,6 +95,19 @@ pub fn check(settings: &Settings, origin: &Origin) -> Result<(), Failure> {
         };
         origin.blame(&format!("{section}.{}", bad.name), bad.problem)
     })
+}
+
+/// Fails for multicast addresses that the network would not deliver as the settings ask.
+pub fn check_scope(settings: &Settings, origin: &Origin) -> Result<(), Failure> {
+    for address in settings.addresses.block() {
+        if let Some(cause) = why_unusable(address, settings.send.ttl) {
+            return Err(origin.blame(
+                "multicast.address",
+                format!("{address} cannot work: {cause}"),
+            ));
+        }
+    }
+    Ok(())
 }
 
 /// Checks the settings against this machine.

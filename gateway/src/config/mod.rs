@@ -28,7 +28,7 @@ pub use self::reader::{Key, Origin};
 use self::reader::{Parsed, Reader, boolean, duration, list, spelled, string, whole};
 use crate::failure::Failure;
 
-/// The file that `rekeyd init` writes, with every setting at its default and commented out.
+/// The file that `rekeyd init` writes, with most settings at their defaults and commented out.
 pub const TEMPLATE: &str = include_str!("template.toml");
 pub const ENROLMENT_PORT: u16 = 7700;
 const METRICS_PORT: u16 = 7704;
@@ -144,6 +144,11 @@ impl Config {
     /// Checks the settings against this machine's network, opening nothing.
     pub fn check_network(&self) -> Result<Interface, Failure> {
         engine::check_interface(&self.engine, &self.origin)
+    }
+
+    /// `check` and `init` fail on this. A gateway only warns, since it may have run so on one link.
+    pub fn check_scope(&self) -> Result<(), Failure> {
+        engine::check_scope(&self.engine, &self.origin)
     }
 
     /// The addresses that go into members' credentials, and those for administrators'.

@@ -46,6 +46,46 @@ fn template_shows_the_true_defaults_and_they_stay_on_loopback() {
 }
 
 #[test]
+fn only_a_new_config_has_a_budget_and_more_lanes() {
+    let shape = |settings: &Settings| (settings.addresses, settings.lane_slots, settings.pace);
+    let mut expected = Settings::default();
+    assert_eq!(
+        (
+            expected.addresses.lanes,
+            expected.pace.member_bits_per_second
+        ),
+        (16, None)
+    );
+    assert_eq!(shape(&parse("").unwrap().engine), shape(&expected));
+    expected.use_member_budget(1_100_000);
+    assert_eq!(shape(&parse(TEMPLATE).unwrap().engine), shape(&expected));
+}
+
+#[test]
+fn addresses_that_cannot_work_are_named() {
+    for (address, ttl, cause) in [
+        ("224.0.0.100", 1, Some("routing protocols")),
+        ("ff01::1", 1, Some("one interface")),
+        ("ff31::8000:0", 1, Some("one interface")),
+        ("ff10::1", 1, Some("reserved")),
+        ("ff12::1", 2, Some("one link")),
+        ("ff12::1", 1, None),
+        ("ff35::8000:0", 8, None),
+        ("232.1.0.0", 8, None),
+    ] {
+        let config = parse(&format!("[multicast]\naddress = '{address}'\nttl = {ttl}")).unwrap();
+        let error = config.check_scope().err().map(|error| error.to_string());
+        assert_eq!(error.is_some(), cause.is_some(), "{address}");
+        assert!(
+            error
+                .zip(cause)
+                .is_none_or(|(error, cause)| error.contains(cause)),
+            "{address}"
+        );
+    }
+}
+
+#[test]
 fn every_setting_is_in_the_template_and_the_manual() {
     let manual = Path::new(env!("CARGO_MANIFEST_DIR")).join("../docs/config.md");
     let manual = std::fs::read_to_string(manual).unwrap();

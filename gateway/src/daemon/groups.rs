@@ -48,6 +48,12 @@ impl Opened {
             Self::Embedded(store) => {
                 let reader = store.reader();
                 let running = start(Box::new(store))?;
+                let sources = Vec::from_iter(setup.config.engine.send.source);
+                running
+                    .engine()
+                    .set_sources(sources)
+                    .wait()
+                    .map_err(Failure::failed)?;
                 let view = reader.view().map_err(Failure::failed)?;
                 running.engine().load(&view).map_err(Failure::failed)?;
                 Ok((

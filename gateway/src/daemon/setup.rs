@@ -30,8 +30,12 @@ pub struct Setup {
 impl Setup {
     /// Opens no socket and leaves the store alone, so it is safe beside a running gateway.
     pub fn load(file: &Path) -> Result<Self, Failure> {
-        let config = Config::load(file)?;
+        let mut config = Config::load(file)?;
         let interface = config.check_network()?;
+        if config.engine.addresses.needs_sources() {
+            // Members are told it, so the kernel must not pick another.
+            config.engine.send.source = config.engine.send.source_on(&interface).ok();
+        }
         let socket = &config.admin_socket;
         SocketFile::check(socket).map_err(|cause| {
             config
@@ -100,6 +104,13 @@ impl Setup {
             warn(
                 "enrolment.listen",
                 "it is loopback, so members on other machines cannot enrol",
+            );
+        }
+        let addresses = &config.engine.addresses;
+        if addresses.needs_sources() && addresses.first_data.is_none() {
+            warn(
+                "multicast.data_address",
+                "set it if members send each other data: routers forward none on a source-specific address",
             );
         }
         if let Some(cluster) = &config.cluster {

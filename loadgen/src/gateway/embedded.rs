@@ -177,6 +177,9 @@ fn settings(plan: &Plan) -> Settings {
     settings.pace.batch = plan
         .batch()
         .map_or(settings.pace.batch, |batch| batch as usize);
+    if let Some(bits) = plan.member_bits_per_second() {
+        settings.use_member_budget(bits);
+    }
     settings.send.transport = flags.transport;
     if let Some(interface) = &plan.flags.interface {
         settings.send.interface.clone_from(interface);

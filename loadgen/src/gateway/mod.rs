@@ -11,6 +11,7 @@ use embedded::Embedded;
 use futures_util::FutureExt;
 use futures_util::future::BoxFuture;
 use prometheus::Registry;
+use rekey_admin::SettingsChange;
 use rekey_engine::{Changes, Outcome};
 use rekey_keytree::Scheme;
 use rekey_member::probe::Faults;
@@ -31,6 +32,8 @@ pub struct Gateway {
     /// Their order as text is their order here.
     names: Vec<GroupName>,
     options: Options,
+    /// What groups on a running gateway are created with.
+    settings: SettingsChange,
 }
 
 enum Place {
@@ -70,10 +73,13 @@ impl Gateway {
         let mut options = Options::default();
         options.interface.clone_from(&flags.interface);
         options.receive_buffer_bytes = flags.receive_buffer.0.map(|bytes| bytes as usize);
+        let mut settings = SettingsChange::default();
+        settings.member_bits_per_second = plan.member_bits_per_second().map(Some);
         let mut gateway = Self {
             place,
             names: Vec::new(),
             options,
+            settings,
         };
         let name = |group| {
             format!("{}group-{group:05}", gateway.name_prefix())
@@ -92,8 +98,8 @@ impl Gateway {
         }
     }
 
-    /// How many calls may be unanswered, in all and in one group. Calls over the admin API can
-    /// overtake each other, which an eviction must not do to the join before it.
+    /// How many calls may be unanswered, in all and in order in one group. Calls over the admin API
+    /// can overtake each other.
     pub fn calls_at_once(&self) -> (usize, usize) {
         match &self.place {
             Place::Embedded(_) => (4096, 1024),
@@ -116,7 +122,12 @@ impl Gateway {
                     .create_group(name.clone(), scheme, false)
                     .await?,
             ),
-            Place::Remote(remote) => drop(remote.client.create_group(name, scheme, false).await?),
+            Place::Remote(remote) => drop(
+                remote
+                    .client
+                    .create_group_with(name, scheme, false, &self.settings)
+                    .await?,
+            ),
         }
         Ok(())
     }

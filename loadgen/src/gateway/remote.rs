@@ -17,7 +17,7 @@ use crate::failure::{Failure, failed, usage};
 use crate::plan::Plan;
 
 /// Each call in flight is a connection, and the operator's own calls must still find room.
-pub const CALLS_AT_ONCE: usize = 16;
+pub const CALLS_AT_ONCE: usize = 64;
 /// Up to this many groups are asked for one by one. The whole list may be long with others' groups.
 const FEW_GROUPS: usize = 4;
 

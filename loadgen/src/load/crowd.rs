@@ -1,5 +1,7 @@
 //! The members of one group that are only names. Each takes four bytes.
 
+use std::collections::HashSet;
+
 use rand::rngs::SmallRng;
 use rand::{Rng, SeedableRng};
 use rekey_crypto::prefetch;
@@ -28,6 +30,8 @@ pub struct Crowd {
     members: usize,
     stays: Stays,
     random: SmallRng,
+    /// Members who are not chosen to leave. They must be few enough to leave a choice.
+    spared: HashSet<u32>,
 }
 
 impl Crowd {
@@ -37,6 +41,7 @@ impl Crowd {
             members: 0,
             stays,
             random: SmallRng::seed_from_u64(seed),
+            spared: HashSet::new(),
         }
     }
 
@@ -53,6 +58,19 @@ impl Crowd {
         self.members = end;
     }
 
+    /// Keeps the last `count` joiners from leaving until they are passed to [`Self::release`].
+    pub fn spare_newest(&mut self, count: usize) -> Vec<u32> {
+        let newest = &self.numbers[self.members - count..self.members];
+        self.spared.extend(newest);
+        newest.to_vec()
+    }
+
+    pub fn release(&mut self, spared: &[u32]) {
+        spared
+            .iter()
+            .for_each(|number| _ = self.spared.remove(number));
+    }
+
     /// Evicts `count` different members, or all if there are fewer.
     pub fn evict(&mut self, count: usize, changes: &mut Changes) {
         let end = self.members.saturating_sub(count);
@@ -63,7 +81,10 @@ impl Crowd {
                 *place = self.pick(self.members - taken);
                 prefetch(&self.numbers[*place]);
             }
-            for &place in &*places {
+            for mut place in places.iter().copied() {
+                while self.spared.contains(&self.numbers[place]) {
+                    place = self.pick(self.members);
+                }
                 self.members -= 1;
                 let number = self.numbers[place];
                 self.numbers[place] = self.numbers[self.members];
@@ -139,6 +160,16 @@ mod tests {
     #[test]
     fn heavy_tailed_stays_reach_far_beyond_the_median() {
         assert!(tail_to_median(&stays(Stays::HeavyTailed, 1)) > 25);
+    }
+
+    #[test]
+    fn spared_joiners_stay() {
+        let (mut crowd, mut changes) = (Crowd::new(0, Stays::Memoryless, 1), Changes::default());
+        crowd.add(100, &mut changes);
+        let spared = crowd.spare_newest(50);
+        crowd.evict(50, &mut changes);
+        crowd.numbers[..50].sort();
+        assert_eq!(crowd.numbers[..50], spared);
     }
 
     #[test]

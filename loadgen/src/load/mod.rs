@@ -64,7 +64,8 @@ impl Population {
     }
 
     /// Appends `count` changes that keep the size. Leavers come first, so joiners get their slots.
-    pub fn churn(&mut self, count: usize, changes: &mut Changes) {
+    /// Returns the number of joiners.
+    pub fn churn(&mut self, count: usize, changes: &mut Changes) -> usize {
         let members = self.crowd.members();
         let leaves = (count + members)
             .saturating_sub(self.goal)
@@ -73,6 +74,20 @@ impl Population {
             .min(count);
         self.crowd.evict(leaves, changes);
         self.crowd.add(count - leaves, changes);
+        count - leaves
+    }
+
+    /// Keeps the joiners of the call just made from leaving before [`Self::answered`].
+    pub fn spare_joiners(&mut self, count: usize) -> Vec<u32> {
+        self.crowd.spare_newest(count)
+    }
+
+    pub fn answered(&mut self, joiners: &[u32]) {
+        self.crowd.release(joiners);
+    }
+
+    pub fn members(&self) -> u64 {
+        self.crowd.members() as u64
     }
 
     pub fn surge(&mut self, wave: Wave) -> Changes {

@@ -52,6 +52,10 @@ pub struct Tally {
     pub epochs: u64,
     pub catch_ups: u64,
     pub reenrolments: u64,
+    /// Of the probe that received the most.
+    pub bits_per_second: f64,
+    pub packets_received: u64,
+    pub packets_needed: u64,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize)]
@@ -150,6 +154,24 @@ impl Probes {
         }
         self.await_enrolments(0).await?;
         self.read()
+    }
+
+    /// Starts counting what the probes receive.
+    pub fn begin_run(&mut self) {
+        self.all
+            .iter_mut()
+            .for_each(|probe| _ = probe.take_received());
+    }
+
+    /// Counts what they have received in the `seconds` since. One that joined or was evicted on the
+    /// way shows a lower rate, or the same.
+    pub fn end_run(&mut self, seconds: f64) {
+        for [bytes, received, needed] in self.all.iter_mut().map(Probe::take_received) {
+            let tally = &mut self.tally;
+            tally.bits_per_second = tally.bits_per_second.max(8.0 * bytes as f64 / seconds);
+            tally.packets_received += received;
+            tally.packets_needed += needed;
+        }
     }
 
     /// The group in which a probe is now due to leave or join.

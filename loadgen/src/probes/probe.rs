@@ -4,6 +4,7 @@ use std::collections::VecDeque;
 use std::time::Instant;
 
 use rekey_member::{Event, Events, Member, Via};
+use rekey_transport::Family;
 
 use super::Tally;
 use crate::gateway::Group;
@@ -22,6 +23,8 @@ pub struct Probe {
     /// The epoch up to which its epochs have been counted, from its first key on.
     counted: Option<u64>,
     arrivals: VecDeque<(u64, Instant)>,
+    /// Its totals as of the last [`Self::take_received`].
+    received: [u64; 3],
     /// Calls whose key it still lacks, with their epochs.
     owed: VecDeque<(u64, Dues)>,
 }
@@ -44,6 +47,7 @@ impl Probe {
             member: None,
             counted: None,
             arrivals: VecDeque::new(),
+            received: [0; 3],
             owed: VecDeque::new(),
         }
     }
@@ -90,6 +94,18 @@ impl Probe {
         }
         self.arrivals
             .drain(..self.arrivals.len().saturating_sub(ARRIVALS_KEPT));
+    }
+
+    /// Since the last call: bytes with IP and UDP headers, datagrams, and datagrams that it needed.
+    pub fn take_received(&mut self) -> [u64; 3] {
+        let Some((member, _)) = &self.member else {
+            return [0; 3];
+        };
+        let (counters, family) = (member.counters(), Family::of(member.data_address().ip()));
+        let bytes = counters.bytes + counters.datagrams * family.header_bytes() as u64;
+        let now = [bytes, counters.datagrams, counters.needed];
+        let before = std::mem::replace(&mut self.received, now);
+        std::array::from_fn(|at| now[at] - before[at])
     }
 
     pub fn holds(&self, group: &Group) -> bool {

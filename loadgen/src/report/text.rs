@@ -194,7 +194,17 @@ impl Report {
             counted(self.probe_epochs, "epoch"),
             counted(self.catch_ups, "catch-up"),
         );
+        let in_an_epoch = |packets| rounded(packets as f64 / self.probe_epochs.max(1) as f64);
         vec![
+            (
+                "Received",
+                format!(
+                    "{} at the busiest probe; {} packets an epoch, of which {} were needed",
+                    with_unit(self.member_bits_per_second as f64, "bit/s"),
+                    in_an_epoch(self.probe_packets_received),
+                    in_an_epoch(self.probe_packets_needed)
+                ),
+            ),
             (
                 "Probes",
                 format!(

@@ -70,3 +70,15 @@ fn an_interrupt_removes_the_groups_and_a_lost_gateway_names_them() {
     run.stderr.line_containing("delete the groups loadgen-");
     assert_eq!(run.wait().code(), Some(1));
 }
+
+#[test]
+fn calls_overlap_while_a_budget_puts_epochs_off() {
+    let (_gateway, config) = gateway();
+    let run = passing(&format!(
+        "{config} --members 4000 --rate 1000 --duration 2 --probes 2 --member-mbit 0.01 --pattern flash"
+    ));
+    assert_eq!(run.verdict(), [2, 2, 1, 0], "{run:?}");
+    // One for each longest wait, and one that the first of them had saved up for.
+    let most = run.0["seconds"].as_f64().unwrap() / 0.3 + 2.0;
+    assert!(run.count("epochs") as f64 <= most, "{run:?}");
+}

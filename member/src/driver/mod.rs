@@ -47,6 +47,8 @@ pub(crate) struct Driver {
     follows_route: bool,
     /// The earliest time for joining the multicast addresses again.
     rejoin_from: Instant,
+    /// From a notice, and not yet joined.
+    new_sources: Option<Vec<std::net::IpAddr>>,
     catch_ups: CatchUps,
     refresh: Refresh,
     refreshes: u64,
@@ -93,8 +95,9 @@ impl Driver {
             machine: Machine::new(welcome, settings, rand::random(), enrolled.asked_at),
             shared: Shared::new(welcome, enrolled.interface, options, now),
             listener,
-            follows_route: options.interface.is_none(),
+            follows_route: options.interface_for_multicast().is_none(),
             rejoin_from: now,
+            new_sources: None,
             catch_ups: CatchUps::new(enrolled.gateways, options.interface.clone()),
             refresh: Refresh::default(),
             refreshes: 0,
@@ -143,6 +146,7 @@ impl Driver {
         // The listener wants a turn twice a second, which is also how a suspension is noticed.
         let tend_at = self.tend_multicast(transmit.is_some(), now);
         self.publish();
+        self.follow_sources();
 
         let shared = self.shared.clone();
         let mut state = shared.lock();
@@ -235,6 +239,13 @@ impl Driver {
     }
 
     fn pass_on_events(&mut self, state: &mut State, now: Instant) {
+        if let Some(notice) = self.machine.poll_notice() {
+            if notice.timing != state.timing {
+                tracing::info!("the gateway has new times: {:?}", notice.timing);
+            }
+            (state.timing, state.data_address) = (notice.timing, notice.data_address);
+            self.new_sources = Some(notice.extras.sources);
+        }
         while let Some(event) = self.machine.poll_event() {
             self.act(event, state, now);
         }
@@ -319,6 +330,7 @@ impl Driver {
         self.credential.shown = self.credential.offered;
         // Keys that have been read belong to the membership as it was.
         self.publish();
+        self.new_sources = None;
         self.listener.subscribe(subscription(&enrolled));
         self.machine.set_gateways(enrolled.gateways.len());
         self.catch_ups.set_gateways(enrolled.gateways);

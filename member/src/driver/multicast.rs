@@ -34,6 +34,17 @@ impl Driver {
         self.listener.tend(now)
     }
 
+    /// New sources take new sockets, which only the task may open.
+    pub(super) fn follow_sources(&mut self) {
+        if let Some(sources) = self.new_sources.take() {
+            let subscription = self.listener.subscription().clone();
+            self.listener.subscribe(Subscription {
+                sources,
+                ..subscription
+            });
+        }
+    }
+
     pub(super) fn report_fallbacks(&self, state: &mut State) {
         let now = self.machine.fallbacks();
         let before = std::mem::replace(&mut state.fallbacks, now);
@@ -41,6 +52,7 @@ impl Driver {
         let Subscription {
             interface,
             addresses,
+            ..
         } = self.listener.subscription();
         match change(|fallbacks| fallbacks.multicast_silent) {
             Some(true) => tracing::warn!(
@@ -74,5 +86,6 @@ pub(super) fn subscription(enrolled: &Enrolled) -> Subscription {
     Subscription {
         interface: enrolled.interface.clone(),
         addresses: vec![enrolled.welcome.head_address, enrolled.welcome.lane_address],
+        sources: enrolled.welcome.extras.sources.clone(),
     }
 }

@@ -19,6 +19,7 @@ impl Machine {
             _ if self.keyring.is_none() => Err(Dropped::Unneeded),
             Kind::CatchUpReply | Kind::CatchUpRefusal => self.accept_answer(datagram, now),
             _ if self.liveness.is_disowned(epoch) => Err(Dropped::Replayed),
+            Kind::Notice => self.accept_notice(datagram, now),
             Kind::Heartbeat => self.accept_heartbeat(epoch, datagram, now),
             _ if epoch < self.epoch => Err(Dropped::Replayed),
             _ if epoch == self.epoch => Err(Dropped::Unneeded),
@@ -43,6 +44,7 @@ impl Machine {
         let head = Head::verify(datagram, &self.gateway_key)?;
         self.height = self.height.max(head.info.height);
         self.packet_bytes = Some(head.layout.packet_bytes());
+        self.counters.needed += 1;
         self.inbox.add_head(&head, &mut self.counters);
         let (was_quiet, was_polling) = (self.liveness.is_quiet(now), self.liveness.is_polling());
         self.liveness.head(head.info.epoch, self.epoch, now);

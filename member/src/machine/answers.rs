@@ -29,6 +29,7 @@ impl Machine {
         self.recovery.enrolment_ended();
         self.liveness.set_timing(&welcome.timing);
         self.packet_bytes = packet_bytes(welcome).or(self.packet_bytes);
+        (self.settings_as_of, self.notice) = (super::notices::as_of(welcome), None);
 
         let (standing, (held_then, sent)) = (&welcome.standing, self.enrolling_from);
         let mut question = Question { at: asked_at, sent };

@@ -78,6 +78,8 @@ impl Assembly {
             });
             if !found && !self.repair(&link, hold, &mut links, counters) {
                 self.wanted.push(link);
+            } else {
+                counters.needed += 1;
             }
         }
     }

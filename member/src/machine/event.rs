@@ -97,6 +97,10 @@ impl Dropped {
 #[non_exhaustive]
 pub struct Counters {
     pub datagrams: u64,
+    /// Their UDP payload.
+    pub bytes: u64,
+    /// One head of each epoch, and the packets on the member's path.
+    pub needed: u64,
     /// Epochs whose key came by multicast.
     pub epochs: u64,
     /// Blocks that were repaired from parity.

@@ -3,8 +3,8 @@
 //!
 //! A driver passes every datagram, multicast or unicast, to [`Machine::receive`]. When
 //! [`Machine::next_timeout`] comes, it first hands over what its sockets hold and then calls
-//! [`Machine::tick`]. After any call it drains [`Machine::poll_event`] and
-//! [`Machine::poll_transmit`].
+//! [`Machine::tick`]. After any call it drains [`Machine::poll_notice`],
+//! [`Machine::poll_event`] and [`Machine::poll_transmit`].
 //!
 //! All times are on one clock, which must run on while the host is suspended. A datagram's time is
 //! that of its arrival, so it may be earlier than a time that was given before.
@@ -17,6 +17,7 @@ mod fallbacks;
 mod hold;
 mod inbox;
 mod liveness;
+mod notices;
 mod recovery;
 
 use std::collections::VecDeque;
@@ -27,7 +28,7 @@ use rekey_crypto::GroupKey;
 use rekey_keytree::{Epoch, Keyring, Records};
 use rekey_wire::catch_up::Query;
 use rekey_wire::enrol::Held;
-use rekey_wire::{EpochInfo, GroupId, PublicKey, Standing, Welcome};
+use rekey_wire::{EpochInfo, GroupId, Notice, PublicKey, Standing, Welcome};
 
 pub use event::{Counters, Dropped, Event, Transmit, Via};
 pub use fallbacks::Fallbacks;
@@ -78,6 +79,10 @@ pub struct Machine {
     keyring: Option<Keyring>,
     /// The key of `epoch`, and when it expires.
     key: Option<(GroupKey, Instant)>,
+    /// When that key came, and the bounds of its age then.
+    key_came: (Instant, RangeInclusive<Duration>),
+    settings_as_of: notices::AsOf,
+    notice: Option<Box<Notice>>,
     evicted: bool,
     /// The greatest height heard of, which sizes a catch-up request.
     height: u8,
@@ -108,6 +113,9 @@ impl Machine {
             epoch: *epoch,
             keyring: None,
             key: None,
+            key_came: (now, Duration::ZERO..=Duration::ZERO),
+            settings_as_of: notices::as_of(welcome),
+            notice: None,
             evicted: false,
             height: keyring.height(),
             inbox: Inbox::new(keyring.slot(), settings.hold_bytes),
@@ -132,6 +140,7 @@ impl Machine {
     /// Takes any datagram from any of the member's sockets, with the time at which it reached the host.
     pub fn receive(&mut self, datagram: &[u8], now: Instant) {
         self.counters.datagrams += 1;
+        self.counters.bytes += datagram.len() as u64;
         if let Err(reason) = self.accept(datagram, now) {
             self.counters.count(reason, 1);
         }
@@ -249,6 +258,7 @@ impl Machine {
         self.pass(epoch, now);
         let left = self.liveness.life_left(*ages.end(), now);
         self.key = (!left.is_zero()).then(|| (key.clone(), now + left));
+        self.key_came = (now, ages.clone());
         if self.key.is_some() {
             self.emit(Event::Key {
                 epoch,

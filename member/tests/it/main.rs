@@ -9,6 +9,8 @@ mod library;
 mod machine;
 mod network;
 mod pipe;
+mod routed;
+mod settings;
 mod site;
 mod tunnel;
 mod video;

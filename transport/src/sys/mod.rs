@@ -13,6 +13,7 @@ mod offload;
 mod scheduler;
 #[cfg(feature = "send")]
 mod sending;
+mod sources;
 
 pub(crate) use batch::{MAX_MESSAGES, Message, drops, receive_many, send_many};
 pub(crate) use boot_clock::time_since_boot;
@@ -21,6 +22,7 @@ pub(crate) use device::interfaces;
 pub use link::Link;
 pub(crate) use link::link;
 pub(crate) use offload::{Read, enable_gro, receive_coalesced, stamp_arrivals};
+pub(crate) use sources::join_source;
 #[cfg(feature = "send")]
 pub(crate) use {
     batch::segment_message,

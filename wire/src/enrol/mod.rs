@@ -5,6 +5,7 @@
 //! speak the first protocol; `encode_in` and `decode_in` speak the one that a connection agreed on.
 
 mod extras;
+mod notice;
 
 use std::net::SocketAddr;
 use std::time::Duration;
@@ -16,6 +17,7 @@ use zeroize::Zeroizing;
 use crate::codec::{self, Reader};
 use crate::{GroupId, GroupName, PublicKey, Standing, VERSION, WireError};
 pub use extras::{Protocol, RequestExtras, WelcomeExtras};
+pub use notice::Notice;
 
 pub const LENGTH_BYTES: usize = 4;
 /// The longest body that either side accepts in the first protocol.
@@ -229,12 +231,6 @@ impl Welcome {
             key_age,
             keyring,
         } = &self.standing;
-        let Timing {
-            activation,
-            grace,
-            lifetime,
-            heartbeat,
-        } = self.timing;
         out.extend(
             [self.group.0, self.generation, epoch.0]
                 .into_iter()
@@ -245,11 +241,8 @@ impl Welcome {
         for address in [self.head_address, self.lane_address, self.data_address] {
             codec::write_address(address, out);
         }
-        out.extend(
-            [activation, grace, lifetime, heartbeat, *key_age]
-                .into_iter()
-                .flat_map(codec::millis),
-        );
+        self.timing.write(out);
+        out.extend(codec::millis(*key_age));
         out.extend_from_slice(&salt.0);
         out.extend_from_slice(&[keyring.scheme().code(), keyring.height()]);
         out.extend_from_slice(&keyring.slot().0.to_be_bytes());
@@ -263,12 +256,7 @@ impl Welcome {
         let (public_key, sender_id) = (PublicKey(reader.array()?), reader.array()?);
         let (head_address, lane_address, data_address) =
             (reader.address()?, reader.address()?, reader.address()?);
-        let timing = Timing {
-            activation: reader.millis()?,
-            grace: reader.millis()?,
-            lifetime: reader.millis()?,
-            heartbeat: reader.millis()?,
-        };
+        let timing = Timing::read(reader)?;
         let (key_age, salt) = (reader.millis()?, Salt(reader.array()?));
         let (scheme, height, slot) = (reader.scheme()?, reader.height()?, Slot(reader.u32()?));
         let individual = Secret::from_bytes(reader.array()?);

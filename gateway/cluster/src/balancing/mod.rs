@@ -12,14 +12,13 @@ use rekey_wire::GroupId;
 use tokio::task::JoinSet;
 
 use crate::balancing::step::{Step, UnownedGroup};
-use crate::etcd::messages::Op;
 use crate::lock::locked;
 use crate::metrics::GATEWAY_STATES;
 use crate::node::Node;
 use crate::node::directory::Directory;
 use crate::node::ownership::Stage;
 use crate::node::placement::Ranking;
-use crate::storage::layout::{Control, Phase, encode};
+use crate::storage::layout::Phase;
 
 /// Commits do not wake the balancer, so this is how often a standby follows.
 const TICK: Duration = Duration::from_millis(100);
@@ -249,11 +248,7 @@ impl Balancer {
         };
         let addresses = locked(&node.addresses).clone();
         if phase != live.presence.phase || directory.known.get(&node.name) != Some(&addresses) {
-            let known = node.storage.layout.key(Control::Known(node.name.clone()));
-            let ops = vec![
-                node.presence(phase, live.lease),
-                Op::put(known, encode(&addresses)),
-            ];
+            let ops = vec![node.presence(phase, live.lease), node.known(addresses)];
             self.announcement
                 .spawn(async move { drop(node.control.txn(Vec::new(), ops).await) });
         }

@@ -190,10 +190,7 @@ impl Entry {
             Compare::written_at(stored.key.clone(), stored.mod_revision),
             Compare::absent(live),
         ];
-        let mut ops = vec![Op::put(
-            layout.key(Control::Known(node.name.clone())),
-            encode(&*locked(&node.addresses)),
-        )];
+        let mut ops = vec![node.known(locked(&node.addresses).clone())];
 
         // The multicast settings can change only while no gateway runs.
         let key = layout.key(Control::Multicast);

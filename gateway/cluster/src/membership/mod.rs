@@ -23,7 +23,7 @@ use crate::connection::Connection;
 use crate::error::SetupError;
 use crate::lock::locked;
 use crate::node::ownership::OwnedGroups;
-use crate::node::{Node, SharedSettings, directory, etcd_health, revocations};
+use crate::node::{Node, SharedSettings, directory, etcd_health, revocations, sources};
 use crate::peers::Peers;
 use crate::settings::{Params, Settings};
 
@@ -40,6 +40,7 @@ pub struct Candidate {
     listener: TcpListener,
     master: MasterKey,
     addresses: Addresses,
+    source: Option<std::net::IpAddr>,
 }
 
 /// A gateway's place in its cluster. Dropping it gives the lease up, so stop the engine first.
@@ -74,6 +75,11 @@ impl Candidate {
             listener,
             master: params.master_key.clone(),
             addresses: params.addresses.clone(),
+            source: params
+                .engine
+                .send
+                .source
+                .filter(|_| params.engine.addresses.needs_sources()),
         })
     }
 
@@ -105,6 +111,7 @@ impl Candidate {
             listener,
             master,
             addresses,
+            source,
         } = self;
         let node = Arc::new(Node {
             name: settings.name.clone(),
@@ -123,6 +130,7 @@ impl Candidate {
             addresses: Mutex::new(addresses),
             applied: Default::default(),
             revocation_damage: Default::default(),
+            source,
             learnt: AtomicU64::new(0),
             leaving: AtomicBool::new(false),
             rolled_back: AtomicBool::new(false),
@@ -134,6 +142,7 @@ impl Candidate {
         let mut tasks = JoinSet::new();
         tasks.spawn_on(lease::keep(node.clone(), lease), &handle);
         tasks.spawn_on(directory::follow(node.clone()), &handle);
+        tasks.spawn_on(sources::follow(node.clone()), &handle);
         tasks.spawn_on(revocations::follow(node.clone()), &handle);
         tasks.spawn_on(balancing::run(node.clone()), &handle);
         tasks.spawn_on(etcd_health::watch(node.clone(), access), &handle);

@@ -2,6 +2,7 @@
 //! where to try; every step that matters is a transaction with conditions of its own.
 
 use std::collections::{BTreeMap, BTreeSet, HashMap};
+use std::net::IpAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -14,7 +15,7 @@ use crate::etcd::messages::{KeyValue, WatchResponse};
 use crate::lock::locked;
 use crate::node::Node;
 use crate::node::placement::Ranking;
-use crate::storage::layout::{Control, Hold, Layout, Phase, Presence, decode};
+use crate::storage::layout::{Control, Hold, Known, Layout, Phase, Presence, decode};
 
 const PAUSE_AFTER_BREAK: Duration = Duration::from_millis(100);
 
@@ -25,6 +26,8 @@ pub struct Directory {
     pub revocations: u64,
     /// Every gateway that has joined and has not been forgotten.
     pub known: BTreeMap<String, Addresses>,
+    /// The multicast source of each of those.
+    pub sources: BTreeMap<String, Option<IpAddr>>,
     pub drained: BTreeSet<String>,
     pub live: BTreeMap<String, Live>,
     pub ids: BTreeMap<GroupName, GroupId>,
@@ -124,8 +127,11 @@ impl Directory {
             Some(Control::Drained(name)) if deleted => _ = self.drained.remove(&name),
             Some(Control::Drained(name)) => _ = self.drained.insert(name),
             Some(Control::Known(name)) => match decode(entry) {
-                Ok(addresses) => _ = self.known.insert(name, addresses),
-                Err(_) => _ = self.known.remove(&name),
+                Ok(Known { addresses, source }) => {
+                    self.sources.insert(name.clone(), source);
+                    self.known.insert(name, addresses);
+                }
+                Err(_) => _ = (self.known.remove(&name), self.sources.remove(&name)),
             },
             Some(Control::Live(name)) => match decode(entry) {
                 Ok(presence) => _ = self.live.insert(name, Live { presence, lease }),

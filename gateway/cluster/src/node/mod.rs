@@ -6,8 +6,10 @@ pub mod ownership;
 pub mod placement;
 pub mod revocation_check;
 pub mod revocations;
+pub mod sources;
 
 use std::collections::BTreeMap;
+use std::net::IpAddr;
 use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::sync::{Arc, Mutex};
 
@@ -25,7 +27,7 @@ use crate::etcd::messages::Op;
 use crate::peers::Peers;
 use crate::settings::Settings;
 use crate::storage::Storage;
-use crate::storage::layout::{Control, Identity, Phase, Presence, encode};
+use crate::storage::layout::{Control, Identity, Known, Phase, Presence, encode};
 
 pub struct Node {
     pub name: String,
@@ -45,6 +47,8 @@ pub struct Node {
     pub check_lease: Notify,
     /// This gateway's own, as credentials give them.
     pub addresses: Mutex<Addresses>,
+    /// Of this gateway's multicast, if members join by source.
+    pub source: Option<IpAddr>,
     /// The number of the last revocation that the engine has been given.
     pub learnt: AtomicU64,
     /// The last revocation that a group which was read has applied.
@@ -66,6 +70,15 @@ pub struct SharedSettings {
 }
 
 impl Node {
+    /// The write that makes this gateway's addresses known.
+    pub fn known(&self, addresses: Addresses) -> Op {
+        let (key, source) = (Control::Known(self.name.clone()), self.source);
+        Op::put(
+            self.storage.layout.key(key),
+            encode(&Known { addresses, source }),
+        )
+    }
+
     /// The write that shows this gateway as live. etcd refuses it once the lease has ended.
     pub fn presence(&self, phase: Phase, lease: i64) -> Op {
         let presence = Presence {

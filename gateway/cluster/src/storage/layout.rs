@@ -50,6 +50,16 @@ pub struct Presence {
     pub reads_format: u32,
 }
 
+/// What stays known of a gateway while it is down.
+#[derive(Serialize, Deserialize)]
+pub struct Known {
+    #[serde(flatten)]
+    pub addresses: rekey_serve::Addresses,
+    /// Of its multicast, if members join by source. The first release does not say.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub source: Option<std::net::IpAddr>,
+}
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
 pub enum Phase {

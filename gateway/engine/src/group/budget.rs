@@ -47,6 +47,7 @@ mod tests {
     fn pace() -> Pace {
         Pace {
             member_bits_per_second: Some(1_000_000),
+            longest_wait: Time::from_millis(250),
             ..Pace::default()
         }
     }

@@ -4,6 +4,7 @@ mod budget;
 mod building;
 mod closing;
 mod committing;
+mod heartbeats;
 mod settings;
 mod snapshots;
 
@@ -14,7 +15,7 @@ use std::sync::Arc;
 use budget::Budget;
 use rekey_keytree::{Epoch, Slot, Tree};
 use rekey_store::{Edit, Key, StoreError, Write};
-use rekey_wire::{Heartbeat, Standing, Striping};
+use rekey_wire::{Standing, Striping};
 use settings::OwnSettings;
 use snapshots::Snapshots;
 
@@ -28,7 +29,6 @@ use crate::roster::Roster;
 use crate::round::{Reply, Round, Verdict};
 use crate::state::{EpochSummary, GroupDefinition, Opened};
 use crate::transmission::Receipt;
-use crate::transmission::Transmission;
 use crate::{EngineError, GroupInfo, Totals};
 
 /// Epochs that are closed and not yet built, and epochs that are built and not yet sent. Past
@@ -72,8 +72,7 @@ pub(crate) struct Group {
     /// The last epoch that has been sent whole, and its height.
     sent: (Epoch, u8),
     totals: Totals,
-    /// `None` while a heartbeat is on its way out.
-    next_heartbeat: Option<Time>,
+    heartbeats: heartbeats::Schedule,
 }
 
 enum Phase {
@@ -114,7 +113,10 @@ impl Group {
     /// A group that is in the store.
     pub fn adopt(opened: Opened, answer: Answer<GroupInfo>, context: &mut Context) -> Self {
         let phase = Phase::Opening(opened.roster.listing().epoch, answer);
-        Self::new(opened, phase, context)
+        let mut group = Self::new(opened, phase, context);
+        // Its members may have enrolled under another config.
+        group.heartbeats.announce();
+        group
     }
 
     fn new(opened: Opened, phase: Phase, context: &mut Context) -> Self {
@@ -129,16 +131,10 @@ impl Group {
             snapshot,
             log_cost,
         } = opened;
-        // Spread out, so that the groups of one start do not all beat at once.
-        let first_heartbeat = context
-            .pace
-            .with(&settings)
-            .fitted()
-            .timing
-            .heartbeat
-            .mul_f64((definition.id.0 % 1024) as f64 / 1024.0);
+        let heartbeat = context.pace.with(&settings).fitted().timing.heartbeat;
         Self {
             log: committing::Log::at(roster.listing().epoch),
+            heartbeats: heartbeats::Schedule::new(definition.id, heartbeat, context.now),
             definition: Arc::new(definition),
             settings: OwnSettings::new(settings),
             striping: context.resources.striping(geometry),
@@ -166,7 +162,6 @@ impl Group {
             unsent: 0,
             sent: (latest.epoch, latest.height),
             totals: Totals::default(),
-            next_heartbeat: Some(context.now + first_heartbeat),
         }
     }
 
@@ -247,11 +242,10 @@ impl Group {
         }
     }
 
-    pub fn on_sent(&mut self, receipt: &Receipt, context: &Context) {
+    pub fn on_sent(&mut self, receipt: &Receipt) {
         self.totals += receipt.totals;
-        match receipt.epoch {
-            Some(sent) => (self.sent, self.unsent) = (sent, self.unsent - 1),
-            None => self.next_heartbeat = Some(context.now + self.pace(context).timing.heartbeat),
+        if let Some(sent) = receipt.epoch {
+            (self.sent, self.unsent) = (sent, self.unsent - 1);
         }
     }
 
@@ -296,32 +290,6 @@ impl Group {
             .count()
     }
 
-    fn advance_heartbeat(&mut self, context: &mut Context) -> Option<Time> {
-        let due = self
-            .next_heartbeat
-            .filter(|_| matches!(self.phase, Phase::Serving))?;
-        if due > context.now {
-            return Some(due);
-        }
-        if context.may_serve().is_ok() {
-            let (group, (epoch, height)) = (self.definition.id, self.sent);
-            let datagram = Heartbeat {
-                group,
-                epoch,
-                height,
-                time_ms: context.now.as_millis() as u64,
-            }
-            .sign(&context.resources.signer);
-            context.outputs.push(Output::Send(Transmission::heartbeat(
-                group,
-                context.resources.addresses.head(group),
-                datagram,
-            )));
-            self.next_heartbeat = None;
-        }
-        None
-    }
-
     /// A closing group ends once nothing of it is under way.
     fn advance_end(&mut self, context: &mut Context) -> Option<Time> {
         let Phase::Closing { delete, .. } = self.phase else {
@@ -332,7 +300,7 @@ impl Group {
             && self.questions.is_empty()
             && self.rounds.is_empty();
         let idle = self.unsent == 0
-            && self.next_heartbeat.is_some()
+            && !self.heartbeats.is_sending
             && self.settings.is_idle()
             && !self.log.is_writing()
             && !self.snapshots.is_writing();

@@ -5,6 +5,7 @@ use std::collections::VecDeque;
 use std::net::SocketAddr;
 
 use rekey_store::StoreError;
+use rekey_wire::Timing;
 
 use super::Group;
 use crate::call::{Output, Ticket};
@@ -60,6 +61,17 @@ impl Group {
         }
     }
 
+    /// The settings that members follow.
+    fn told(&self, context: &Context) -> (Timing, SocketAddr) {
+        (self.pace(context).timing, self.data_address(context))
+    }
+
+    pub fn on_pace_changed(&mut self, before: Pace, context: &Context) {
+        if before.with(&self.settings.stored).fitted().timing != self.pace(context).timing {
+            self.announce(context);
+        }
+    }
+
     pub fn change_settings(&mut self, change: SettingsChange, answer: Answer<GroupInfo>) {
         if self.settings.waiting.len() >= MAX_WAITING {
             return answer.give(Err(EngineError::Busy));
@@ -89,7 +101,13 @@ impl Group {
             return;
         };
         match &result {
-            Ok(()) => self.settings.stored = wanted,
+            Ok(()) => {
+                let before = self.told(context);
+                self.settings.stored = wanted;
+                if self.told(context) != before {
+                    self.announce(context);
+                }
+            }
             Err(error) => self.on_store_error(error, context),
         }
         answer.give(result.map(|()| self.info(context)).map_err(Into::into));

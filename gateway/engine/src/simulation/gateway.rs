@@ -8,7 +8,6 @@ use rand::rngs::StdRng;
 use rand::{Rng, SeedableRng};
 use rekey_crypto::Secret;
 use rekey_store::{Edit, StoreError, Write};
-use rekey_wire::{Kind, Prefix};
 
 use super::operator::Heard;
 use super::world::World;
@@ -162,18 +161,23 @@ impl World {
                         .flat_map(packets)
                         .map(|(_, bytes)| bytes)
                         .collect();
-                    let prefix = Prefix::parse(datagrams[0]).expect("a datagram of ours");
-                    if prefix.kind == Kind::Heartbeat {
-                        history.show(prefix.epoch, &self.disk)?;
-                    } else {
-                        history.show_packets(
-                            &datagrams,
-                            &self.resources.signer.public_key(),
-                            &self.disk,
-                        )?;
-                        self.promises.check(history)?;
-                    }
+                    history.show_packets(
+                        &datagrams,
+                        &self.resources.signer.public_key(),
+                        &self.disk,
+                    )?;
+                    self.promises.check(history)?;
                     gateway.outbox.push_back(transmission);
+                }
+                Output::Heartbeats(batch) => {
+                    for due in batch {
+                        let (group, epoch) = (due.heartbeat.group, due.heartbeat.epoch);
+                        let history = self.histories.get_mut(&group).expect("a known group");
+                        history.show(epoch, &self.disk)?;
+                        let mut signed = crate::heartbeats::sign(&[due], &self.resources);
+                        signed.group = group;
+                        gateway.outbox.push_back(signed);
+                    }
                 }
                 Output::SetRate(_) => {}
             }

@@ -4,6 +4,7 @@
 //! transmissions under way, which bounds the others.
 
 mod committer;
+mod heartbeats;
 mod sender;
 mod worker;
 
@@ -21,6 +22,7 @@ use rekey_wire::Signer;
 use crate::call::{Call, Event, Output, Ticket};
 use crate::clock::Clock;
 use crate::coordinator::Coordinator;
+use crate::heartbeats::DueHeartbeat;
 use crate::job::SharedResources;
 use crate::metrics::Metrics;
 use crate::pending::Answer;
@@ -95,7 +97,8 @@ pub(super) fn start_with_entropy(
         store_timer.clone(),
     )?;
     let (jobs, mut threads) = worker::start(&settings, &resources, &events, &timers[1..])?;
-    threads.extend([sender, committer]);
+    let (heartbeats, signing) = heartbeats::start(resources.clone(), transmissions.clone())?;
+    threads.extend([sender, committer, signing]);
 
     let status = Status {
         shards: settings.shards,
@@ -118,6 +121,7 @@ pub(super) fn start_with_entropy(
         jobs,
         writes,
         transmissions,
+        heartbeats,
     };
     threads.push(spawn_prompt("rekeyd-epochs".into(), || driver.run())?);
     Ok(Running {
@@ -166,6 +170,7 @@ struct Driver {
     jobs: worker::Queues<Sender<worker::Work>>,
     writes: Sender<(Ticket, Write)>,
     transmissions: Sender<sender::Order>,
+    heartbeats: Sender<Vec<DueHeartbeat>>,
 }
 
 impl Driver {
@@ -240,6 +245,7 @@ impl Driver {
                 Output::Send(transmission) => {
                     drop(self.transmissions.send(sender::Order::Send(transmission)))
                 }
+                Output::Heartbeats(batch) => drop(self.heartbeats.send(batch)),
                 Output::SetRate(rate) => {
                     drop(self.transmissions.send(sender::Order::SetRate(rate)))
                 }

@@ -1,4 +1,5 @@
 //! The thread that sends. Groups take turns, so a small epoch never waits behind a large one.
+//! All heartbeats together count as one group.
 
 use std::collections::{HashMap, VecDeque};
 use std::sync::Arc;
@@ -19,6 +20,8 @@ use crate::transmission::Transmission;
 const MAX_TURN_BURSTS: usize = 16;
 const MAX_TURN: Duration = Duration::from_millis(1);
 const BURST_BITS: u64 = 500_000;
+/// Heartbeats are so short that this many take no longer than one burst of an epoch.
+const HEARTBEATS_IN_A_BURST: usize = crate::heartbeats::BATCH;
 
 pub(super) enum Order {
     Send(Transmission),
@@ -111,20 +114,11 @@ impl Outbox {
                 if queue.is_empty() {
                     self.turns.push_back(transmission.group);
                 }
-                // A heartbeat names an epoch that is out already, so it need not wait for a long one.
-                let at = if transmission.epoch.is_some() {
-                    queue.len()
-                } else {
-                    0
-                };
-                queue.insert(
-                    at,
-                    Outgoing {
-                        transmission,
-                        spent: Duration::ZERO,
-                        error: None,
-                    },
-                );
+                queue.push_back(Outgoing {
+                    transmission,
+                    spent: Duration::ZERO,
+                    error: None,
+                });
             }
             Order::SetRate(rate) => match self.socket.set_rate(rate) {
                 Ok(()) => self.turn_bursts = turn_bursts(rate),
@@ -140,8 +134,12 @@ impl Outbox {
         let Some(outgoing) = queue.front_mut() else {
             return;
         };
+        let most = match outgoing.transmission.epoch {
+            Some(_) => self.turn_bursts,
+            None => self.turn_bursts * HEARTBEATS_IN_A_BURST,
+        };
         let waiting = &mut outgoing.transmission.bursts;
-        bursts.extend(waiting.drain(..waiting.len().min(self.turn_bursts)));
+        bursts.extend(waiting.drain(..waiting.len().min(most)));
         let (result, spent) = self.timer.during(|| self.socket.send(bursts));
         outgoing.spent += spent;
         self.resources

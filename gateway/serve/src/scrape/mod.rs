@@ -38,7 +38,7 @@ const OF_STATUS: [Reading<Status>; 9] = [
 ];
 
 #[rustfmt::skip]
-const OF_GROUP: [Reading<GroupInfo>; 9] = [
+const OF_GROUP: [Reading<GroupInfo>; 12] = [
     ("rekeyd_group_members", "Members of the group.", |g| g.members.into()),
     ("rekeyd_group_epoch", "The number of the group's latest epoch.", |g| g.epoch.0 as f64),
     ("rekeyd_group_key_age_seconds", "The age of the group's key; 0 if it has none.", key_age_seconds),
@@ -48,6 +48,9 @@ const OF_GROUP: [Reading<GroupInfo>; 9] = [
     ("rekeyd_group_wraps_total", "Wraps sent for the group.", |g| g.sent.wraps as f64),
     ("rekeyd_group_sent_packets_total", "Multicast packets sent for the group.", |g| g.sent.packets as f64),
     ("rekeyd_group_sent_bytes_total", "UDP payload sent for the group.", |g| g.sent.bytes as f64),
+    ("rekeyd_group_member_bytes_total", "What a member on each epoch's busiest lane received, with IP headers.", |g| g.sent.member_bytes as f64),
+    ("rekeyd_group_member_budget_bytes_per_second", "What one member should receive at most; 0 for no budget.", |g| g.settings.member_bits_per_second.unwrap_or(0) as f64 / 8.0),
+    ("rekeyd_group_epochs_over_budget_total", "The group's epochs that exceeded the members' budget.", |g| g.sent.epochs_over_budget as f64),
 ];
 
 /// Gives the text of `/metrics`.
@@ -127,6 +130,14 @@ impl Scraper {
             "rekeyd_oldest_key_age_seconds",
             "The age of the oldest key of any group, listed or not.",
             groups.iter().map(key_age_seconds).fold(0.0, f64::max),
+        ));
+        let life_used = |group: &GroupInfo| {
+            Some(key_age_seconds(group) / group.settings.lifetime?.as_secs_f64())
+        };
+        families.push(single(
+            "rekeyd_key_life_used_ratio",
+            "The greatest share of its own lifetime that any group's key has reached.",
+            groups.iter().filter_map(life_used).fold(0.0, f64::max),
         ));
         families
     }

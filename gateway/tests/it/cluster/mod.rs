@@ -8,4 +8,5 @@ pub mod fleet;
 mod migration;
 mod outages;
 mod relay;
+mod sources;
 mod spread;

@@ -94,6 +94,9 @@ pub struct Network {
     /// The network interface to use [default: the one that leads to the gateway]
     #[arg(long, value_name = "NAME")]
     pub interface: Option<String>,
+    /// Take multicast on this interface, such as a one-way feed; --interface is then only for unicast
+    #[arg(long, value_name = "NAME")]
+    pub multicast_interface: Option<String>,
     /// How long to wait for the interface, and for gateways that are down or busy, before the first answer
     #[arg(long, value_name = "SECONDS", default_value_t = 15)]
     pub timeout: u32,
@@ -205,13 +208,14 @@ pub enum Generated {
 
 impl Network {
     pub fn options(&self) -> Result<Options, Failure> {
-        if let Some(Err(error)) = self.interface.as_deref().map(Interface::named)
-            && !error.may_pass()
-        {
+        let named = self.interface.iter().chain(&self.multicast_interface);
+        let mut errors = named.filter_map(|name| Interface::named(name).err());
+        if let Some(error) = errors.find(|error| !error.may_pass()) {
             return Err(Failure::usage(error));
         }
         let mut options = Options::default();
         options.interface = self.interface.clone();
+        options.multicast_interface = self.multicast_interface.clone();
         options.timeout = Duration::from_secs(self.timeout.into());
         options.wait_until_ready = false;
         Ok(options)

@@ -9,6 +9,7 @@ mod fuzz_checks;
 mod held_back;
 #[path = "../../../../wire/tests/it/model.rs"]
 mod model;
+mod notices;
 mod recovery;
 #[path = "../../../../fuzz/checks/seeds.rs"]
 mod seeds;

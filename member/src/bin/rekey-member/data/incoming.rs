@@ -105,5 +105,6 @@ fn subscription(network: &Network) -> Subscription {
     Subscription {
         interface: network.interface.clone(),
         addresses: vec![network.data_address],
+        sources: Vec::new(),
     }
 }

@@ -11,6 +11,7 @@ use super::hold::{Entry, Hold};
 /// Repairs fail only on forged input. After this many, the epoch must do without.
 const MAX_FAILED_REPAIRS: usize = 16;
 
+#[derive(Clone)]
 pub(super) struct Assembly {
     pub info: EpochInfo,
     pub layout: Layout,

@@ -19,7 +19,7 @@ pub struct Fallbacks {
     pub catch_ups_unanswered: bool,
 }
 
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub(super) struct Tally {
     /// How many epochs were lost, and when the last was made good.
     losses: Option<(u8, Instant)>,

@@ -20,6 +20,7 @@ const MAX_BLOCK_ENTRIES: usize = 256;
 /// The last part counts arrivals.
 type Key = (Epoch, Position, u64);
 
+#[derive(Clone)]
 pub(super) struct Hold {
     entries: BTreeMap<Key, Entry>,
     by_age: BTreeMap<u64, Key>,
@@ -28,6 +29,7 @@ pub(super) struct Hold {
     limit_bytes: usize,
 }
 
+#[derive(Clone)]
 pub(super) struct Entry {
     pub datagram: Box<[u8]>,
     /// A link has vouched for it, or for a packet that was rebuilt with it.

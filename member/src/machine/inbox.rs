@@ -13,6 +13,7 @@ use super::{Counters, Dropped};
 /// Beyond this many epochs the oldest is dropped: a catch-up will pass it anyway.
 const MAX_EPOCHS: usize = 256;
 
+#[derive(Clone)]
 pub(super) struct Inbox {
     slot: Slot,
     /// The member's stripe, as of the latest head.

@@ -21,6 +21,7 @@ const SHORTEST_POLL: Duration = Duration::from_millis(50);
 /// One silent spell that ends in a catch-up may be a blackout that has just lifted.
 const SPELLS_BEFORE_WARNING: u8 = 2;
 
+#[derive(Clone)]
 pub(super) struct Liveness {
     timing: Timing,
     /// The latest epoch that is known to have been sent in full.
@@ -202,6 +203,11 @@ impl Liveness {
         self.hinted = false;
         self.answer = (standing.epoch, standing.key_age, asked_at);
         self.vouch((standing.epoch, asked_at), standing.epoch, now);
+    }
+
+    #[cfg(feature = "flaws")]
+    pub fn forget_answered_key(&mut self) {
+        (self.answer.0, self.answer.1) = (Epoch(0), Duration::ZERO);
     }
 
     /// The member has reached `held`.

@@ -14,6 +14,8 @@ mod answers;
 mod assembly;
 mod event;
 mod fallbacks;
+#[cfg(feature = "flaws")]
+mod flaws;
 mod hold;
 mod inbox;
 mod liveness;
@@ -33,6 +35,8 @@ use rekey_wire::{EpochInfo, GroupId, Notice, PublicKey, Standing, Welcome};
 pub use event::{Counters, Dropped, Event, Transmit, Via};
 pub use fallbacks::Fallbacks;
 use fallbacks::Tally;
+#[cfg(feature = "flaws")]
+pub use flaws::Flaw;
 use inbox::Inbox;
 use liveness::Liveness;
 use recovery::{Asked, Question, Recovery, Step};
@@ -68,6 +72,7 @@ impl Default for Settings {
 }
 
 /// One membership of one group.
+#[derive(Clone)]
 pub struct Machine {
     settings: Settings,
     group: GroupId,

@@ -29,6 +29,7 @@ pub(super) struct Question {
 }
 
 /// The catch-up request that is out.
+#[derive(Clone)]
 pub(super) struct Asked {
     pub query: Query,
     /// A gateway has said that it does not recognise it.
@@ -60,6 +61,7 @@ pub(super) enum Step {
     Reenrol,
 }
 
+#[derive(Clone)]
 pub(super) struct Recovery {
     rng: StdRng,
     first_window: Duration,

@@ -11,13 +11,14 @@ use prometheus::{
 use rekey_serve::Throttle;
 use rekey_serve::admission::{ConnectionLimiter, LimiterMetrics, Permit, Stage};
 use rekey_serve::{self as serve, Stop, counters, registered};
-use rekey_wire::Refusal;
 use rekey_wire::enrol::{self, Action, Protocol, Reply, Request};
+use rekey_wire::{Refusal, exchange};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::{TcpListener, TcpStream};
 use tokio::time::timeout;
 use tokio_rustls::server::TlsStream;
 
+use crate::exchange::{Exchanges, Wish};
 use crate::handshake::{self, Rejected};
 use crate::operations::Operations;
 use crate::pki::Holder;
@@ -42,15 +43,20 @@ pub struct EnrolmentServer {
     granted: IntCounterVec,
     refused: IntCounterVec,
     seconds: Histogram,
+    exchanges: Exchanges,
     log: Throttle,
 }
 
 /// A connection that has got as far as its request.
 struct Asked {
     stream: TlsStream<TcpStream>,
-    protocol: Protocol,
     holder: Result<Holder, String>,
-    request: Result<Request, Refusal>,
+    question: Question,
+}
+
+enum Question {
+    Enrol(Protocol, Result<Request, Refusal>),
+    Exchange(Wish),
 }
 
 impl EnrolmentServer {
@@ -101,6 +107,7 @@ impl EnrolmentServer {
             granted,
             refused,
             seconds: registered(registry, seconds.map_err(io::Error::other)?)?,
+            exchanges: Exchanges::new(registry)?,
             log: Throttle::default(),
         }))
     }
@@ -127,25 +134,38 @@ impl EnrolmentServer {
         };
         let Asked {
             mut stream,
-            protocol,
             holder,
-            request,
+            question,
         } = match heard.unwrap_or_else(|_| Err(Rejected::timeout())) {
             Ok(asked) => asked,
             Err(rejected) => return self.note_rejection(peer, &rejected),
         };
         permit.reach(Stage::Served);
-        let reply = self.decide(peer, holder, request).await;
-        if !matches!(reply, Reply::Refused(_)) {
-            self.seconds.observe(began.elapsed().as_secs_f64());
-        }
+        let (reply, is_refusal) = match question {
+            Question::Enrol(protocol, request) => {
+                let reply = self.decide(peer, holder, request).await;
+                let is_refusal = matches!(reply, Reply::Refused(_));
+                if !is_refusal {
+                    self.seconds.observe(began.elapsed().as_secs_f64());
+                }
+                (reply.encode_in(protocol), is_refusal)
+            }
+            Question::Exchange(wish) => {
+                let reply = self
+                    .exchanges
+                    .answer(&self.operations, peer, holder.ok(), wish);
+                let reply = reply.await;
+                (
+                    reply.encode().into(),
+                    matches!(reply, exchange::Reply::Denied(_)),
+                )
+            }
+        };
         let deliver = async {
-            stream.write_all(&reply.encode_in(protocol)).await?;
+            stream.write_all(&reply).await?;
             stream.shutdown().await
         };
-        if matches!(timeout(self.timeout, deliver).await, Ok(Ok(())))
-            && matches!(reply, Reply::Refused(_))
-        {
+        if matches!(timeout(self.timeout, deliver).await, Ok(Ok(()))) && is_refusal {
             permit.reach(Stage::Silent);
             handshake::linger(stream.into_inner().0).await;
         }
@@ -154,6 +174,13 @@ impl EnrolmentServer {
     async fn hear(&self, stream: TcpStream, permit: &mut Permit) -> Result<Asked, Rejected> {
         let config = self.operations.pki().enrolment_tls.clone();
         let (mut stream, holder) = handshake::accept(stream, config, permit).await?;
+        if let Some(wish) = Wish::hear(&mut stream).await? {
+            return Ok(Asked {
+                stream,
+                holder,
+                question: Question::Exchange(wish),
+            });
+        }
         let protocol =
             Protocol::from_alpn(stream.get_ref().1.alpn_protocol()).unwrap_or(Protocol::V1);
         let mut length = [0; enrol::LENGTH_BYTES];
@@ -168,9 +195,8 @@ impl EnrolmentServer {
         };
         Ok(Asked {
             stream,
-            protocol,
             holder,
-            request: request.map_err(Refusal::from),
+            question: Question::Enrol(protocol, request.map_err(Refusal::from)),
         })
     }
 

@@ -14,6 +14,7 @@ pub mod cli;
 mod config;
 mod daemon;
 mod enrolment;
+mod exchange;
 mod failure;
 mod files;
 mod group_settings;

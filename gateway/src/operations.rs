@@ -5,25 +5,25 @@
 
 use std::io::Write;
 use std::sync::{Arc, PoisonError, RwLock};
-use std::time::{Duration, Instant, SystemTime};
+use std::time::{Instant, SystemTime};
 
-use rekey_admin::{Group, Role, SettingsChange, Status};
+use rekey_admin::{Group, SettingsChange, Status};
 use rekey_cluster::{Cluster, ClusterError};
-use rekey_engine::{Applied, Changes, Engine, EngineError, GroupSettings, Identity, Names};
+use rekey_engine::{Applied, Changes, Engine, EngineError, GroupSettings, Names};
+use rekey_identity::Credentials;
 use rekey_keytree::Scheme;
 use rekey_store::Reader;
 use rekey_store::backup::BackupError;
 use rekey_wire::{GroupName, MemberName, Refusal, enrol};
+use tokio::runtime::Handle;
 
-use crate::pki::{Holder, IssueError, IssuedFile, Pki, Purpose, Scope, Terms, unix_ms};
+use crate::pki::{Holder, IssueError, Pki, Purpose};
 use crate::{answers, group_settings};
-
-/// How long issuing waits for the clock to pass a revocation.
-const CLOCK_PATIENCE: Duration = Duration::from_secs(2);
 
 pub struct Operations {
     engine: Engine,
     storage: Storage,
+    credentials: Credentials,
     pki: RwLock<Arc<Pki>>,
     interface: String,
     started: Instant,
@@ -60,14 +60,29 @@ pub enum OperationError {
 type Result<T> = std::result::Result<T, OperationError>;
 
 impl Operations {
-    pub fn new(engine: Engine, storage: Storage, pki: Pki, interface: String) -> Self {
+    pub fn new(
+        engine: Engine,
+        storage: Storage,
+        pki: Pki,
+        interface: String,
+        runtime: &Handle,
+    ) -> Self {
+        let (cluster, store) = match &storage {
+            Storage::Embedded(reader) => (None, reader.clone().into_shared()),
+            Storage::Cluster(cluster) => (Some(cluster.clone()), cluster.shared_store()),
+        };
         Self {
+            credentials: Credentials::start(engine.clone(), cluster, store, runtime),
             engine,
             storage,
             pki: RwLock::new(Arc::new(pki)),
             interface,
             started: Instant::now(),
         }
+    }
+
+    pub fn credentials(&self) -> &Credentials {
+        &self.credentials
     }
 
     pub fn pki(&self) -> Arc<Pki> {
@@ -96,6 +111,9 @@ impl Operations {
         if !self.pki().admits_as_member(&holder) {
             return enrol::Reply::Refused(Refusal::WrongCredential);
         }
+        if let Err(error) = self.credentials.note(&holder).await {
+            return enrol::Reply::Refused(Refusal::from(&error));
+        }
         let reply = call!(self.enrol(holder.identity, request));
         reply.unwrap_or_else(|error| enrol::Reply::Refused(Refusal::from(&error)))
     }
@@ -115,7 +133,7 @@ impl Operations {
                 "this credential has been revoked",
             ))
         } else {
-            Ok(())
+            Ok(self.credentials.note(holder).await?)
         }
     }
 
@@ -191,50 +209,6 @@ impl Operations {
         Ok(call!(self.change(group, changes))?)
     }
 
-    /// The credential and its expiry. Its stamp falls after every earlier revocation of the name
-    /// and, because the stamped millisecond is over when this returns, before every later one.
-    pub async fn issue(
-        &self,
-        name: MemberName,
-        role: Role,
-        lifetime: Option<Duration>,
-    ) -> Result<(IssuedFile, SystemTime)> {
-        const TICK: Duration = Duration::from_millis(1);
-        let addresses = match &self.storage {
-            Storage::Embedded(_) => self.pki().addresses.clone(),
-            Storage::Cluster(cluster) => cluster.addresses().await?,
-        };
-        let began = Instant::now();
-        let mut who = Identity {
-            name,
-            issued_ms: unix_ms(SystemTime::now()),
-        };
-        while self.engine.is_revoked(who.clone()).await? {
-            if began.elapsed() > CLOCK_PATIENCE {
-                let cause =
-                    "the name was revoked at a time that this machine's clock has not reached";
-                return Err(IssueError::Failed(cause.to_owned()).into());
-            }
-            tokio::time::sleep(TICK).await;
-            who.issued_ms = unix_ms(SystemTime::now());
-        }
-        let pki = self.pki();
-        let terms = Terms {
-            who,
-            purpose: match role {
-                Role::Member => Purpose::Member(None),
-                Role::Admin => Purpose::Admin(Scope::default()),
-            },
-            record: rand::random(),
-            expires: pki.expiry_after(lifetime.unwrap_or(pki.default_lifetime()))?,
-        };
-        let issued = (pki.issue(&terms, None, &addresses)?, terms.expires);
-        if unix_ms(SystemTime::now()) == terms.who.issued_ms {
-            tokio::time::sleep(TICK).await;
-        }
-        Ok(issued)
-    }
-
     /// Blocks until the whole backup has been written.
     pub fn back_up(&self, out: &mut dyn Write) -> std::result::Result<(), BackupError> {
         match &self.storage {
@@ -244,6 +218,7 @@ impl Operations {
     }
 
     pub async fn revoke(&self, name: MemberName) -> Result<()> {
-        Ok(call!(self.revoke_until(name, unix_ms(SystemTime::now())))?)
+        let until_ms = self.credentials.latest_issue_ms(&name).await?;
+        Ok(call!(self.revoke_until(name, until_ms))?)
     }
 }

@@ -1,5 +1,7 @@
 //! An async client of the admin API.
 
+mod credentials;
+
 use std::io::Write;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
@@ -16,11 +18,11 @@ use serde::de::DeserializeOwned;
 use crate::connection::{Connection, Pool, Target, broken};
 use crate::error::ClientError;
 use crate::limits::{MAX_BULK_BYTES, MAX_SMALL_BYTES};
+use crate::messages::ClusterStatus;
 use crate::messages::{
-    Change, Changed, CreateGroup, Done, Group, Groups, Issue, Issued, IssuedText, Members, Problem,
-    Revoke, Status, WhichGateway,
+    Change, Changed, CreateGroup, Done, Group, Groups, Members, Problem, Revoke, Status,
+    WhichGateway,
 };
-use crate::messages::{ClusterStatus, Role};
 use crate::{SettingsChange, socket};
 
 /// How long the gateway has to begin its answer, waiting its turn included.
@@ -158,30 +160,6 @@ impl Client {
         }
         self.call(Method::POST, &format!("groups/{group}/changes"), body)
             .await
-    }
-
-    /// Without a lifetime, the credential gets the one in the gateway's config.
-    pub async fn issue(
-        &self,
-        name: &MemberName,
-        role: Role,
-        lifetime: Option<Duration>,
-    ) -> Result<Issued> {
-        let request = Issue {
-            name: name.to_string(),
-            role,
-            lifetime_seconds: lifetime.map(|time| time.as_secs()),
-        };
-        let IssuedText {
-            expires,
-            credential,
-        } = self
-            .call(Method::POST, "credentials", encode(request)?)
-            .await?;
-        Ok(Issued {
-            credential: Credential::parse(credential.as_bytes()).map_err(garbled)?,
-            expires,
-        })
     }
 
     /// Voids every credential issued to `name` so far, and evicts the name from every group.

@@ -7,6 +7,7 @@
 
 mod client;
 mod connection;
+pub mod credentials;
 mod error;
 mod limits;
 pub mod messages;
@@ -14,8 +15,13 @@ mod settings;
 pub mod socket;
 
 pub use client::Client;
+pub use credentials::{CredentialKind, CredentialRecord, CredentialState};
 pub use error::ClientError;
-pub use limits::{IDLE, MAX_BULK_BYTES, MAX_LIFETIME, MAX_NAMES, MAX_SMALL_BYTES, check_lifetime};
+pub use limits::{
+    DEFAULT_INVITATION_TIME, IDLE, MAX_ADMIN_GROUPS, MAX_BATCH_BYTES, MAX_BATCH_NAMES,
+    MAX_BULK_BYTES, MAX_LIFETIME, MAX_NAMES, MAX_SMALL_BYTES, check_invitation_time,
+    check_lifetime,
+};
 pub use messages::{
     Changed, ClusterStatus, EtcdMember, Gateway, Group, Issued, Outcome, Role, Sent, Status,
 };

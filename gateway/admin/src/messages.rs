@@ -150,23 +150,8 @@ pub struct WhichGateway {
 
 #[derive(Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
-pub struct Issue {
-    pub name: String,
-    #[serde(default)]
-    pub role: Role,
-    pub lifetime_seconds: Option<u64>,
-}
-
-#[derive(Serialize, Deserialize)]
-#[serde(deny_unknown_fields)]
 pub struct Revoke {
     pub name: String,
-}
-
-#[derive(Serialize, Deserialize)]
-pub struct IssuedText {
-    pub expires: String,
-    pub credential: String,
 }
 
 #[derive(Serialize, Deserialize)]

@@ -42,9 +42,6 @@ impl From<OperationError> for ApiError {
     fn from(error: OperationError) -> Self {
         let (status, code) = match &error {
             OperationError::Forbidden(_) => (StatusCode::FORBIDDEN, "forbidden"),
-            OperationError::Issue(IssueError::Engine(engine)) => {
-                return OperationError::Engine(engine.clone()).into();
-            }
             OperationError::Issue(IssueError::Failed(_)) => return Self::internal(error),
             OperationError::Issue(_) => (StatusCode::CONFLICT, "cannot_issue"),
             OperationError::Cluster(cluster) => match cluster {
@@ -72,6 +69,16 @@ impl From<OperationError> for ApiError {
             },
         };
         Self::new(status, code, error)
+    }
+}
+
+impl From<IssueError> for ApiError {
+    fn from(error: IssueError) -> Self {
+        match error {
+            IssueError::Engine(engine) => OperationError::Engine(engine).into(),
+            IssueError::Cluster(cluster) => cluster.into(),
+            other => OperationError::Issue(other).into(),
+        }
     }
 }
 

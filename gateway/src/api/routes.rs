@@ -29,7 +29,11 @@ pub fn router(counted: &IntCounterVec) -> Router<Connection> {
         ("/v1/groups/{group}/rotate", path().post(Audited("group_rotate"), WriteGroup, groups::rotate)),
         ("/v1/groups/{group}/members", path().get(Audited("member_list"), ReadGroup, members::list)),
         ("/v1/groups/{group}/changes", path().post(Audited("member_change"), WriteGroup, members::change)),
-        ("/v1/credentials", path().post(Audited("credential_issue"), Everything, credentials::issue)),
+        ("/v1/credentials", path()
+            .get_with(Audited("credential_list"), ReadAll, &["limit", "after", "name", "state", "expiring_within_seconds"], credentials::list)
+            .post(Audited("credential_issue"), Everything, credentials::issue)),
+        ("/v1/credentials/batch", path().post(Audited("credential_issue_batch"), Everything, credentials::issue_batch)),
+        ("/v1/invitations", path().post(Audited("credential_invite"), Everything, credentials::invite)),
         ("/v1/revocations", path().post(Audited("credential_revoke"), Everything, credentials::revoke)),
         ("/v1/backup", path().get(Audited("backup"), Everything, backup::stream)),
         ("/v1/cluster", path().get(Routine("cluster_status"), ReadAll, cluster::status)),

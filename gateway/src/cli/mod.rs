@@ -1,6 +1,7 @@
 //! The programs `rekeyd` and `rekeyctl`. Not an interface for other crates.
 
 mod cluster;
+mod credential;
 mod group;
 mod group_settings;
 mod list_file;

@@ -2,19 +2,18 @@
 
 use std::fs::File;
 use std::path::Path;
-use std::time::Duration;
 
 use clap::CommandFactory;
-use rekey_admin::{Client, ClientError, Role};
+use rekey_admin::{Client, ClientError};
 use rekey_manpage::generate;
 use rekey_store::backup::Target;
-use rekey_wire::{Credential, MemberName};
+use rekey_wire::Credential;
 use serde_json::json;
 
+use super::credential;
 use super::output::{self, Output, print};
 use super::rekeyctl_args::{Args, Command, CredentialCommand};
 use crate::failure::Failure;
-use crate::files::NewFile;
 
 pub fn run(args: Args) -> Result<(), Failure> {
     let runtime = tokio::runtime::Builder::new_current_thread()
@@ -70,15 +69,9 @@ async fn credential(
     output: Output,
 ) -> Result<(), Failure> {
     match command {
-        CredentialCommand::Issue {
-            name,
-            out,
-            admin,
-            lifetime,
-        } => {
-            let role = if *admin { Role::Admin } else { Role::Member };
-            issue(client, name, role, *lifetime, out, output).await
-        }
+        CredentialCommand::Issue(flags) => credential::issue(flags, client, output).await,
+        CredentialCommand::Invite(flags) => credential::invite(flags, client, output).await,
+        CredentialCommand::List(flags) => credential::list(flags, client, output).await,
         CredentialCommand::Revoke { name } => {
             client.revoke(name).await?;
             let done = json!({ "revoked": name.as_str() });
@@ -90,37 +83,6 @@ async fn credential(
             })
         }
     }
-}
-
-async fn issue(
-    client: &Client,
-    name: &MemberName,
-    role: Role,
-    lifetime: Option<Duration>,
-    path: &Path,
-    output: Output,
-) -> Result<(), Failure> {
-    // First, so that no credential is issued that has nowhere to go.
-    let file = (path != Path::new("-")).then(|| NewFile::create(path));
-    let file = file.transpose().map_err(|cause| in_file(path, cause))?;
-    let issued = client.issue(name, role, lifetime).await?;
-    let (text, expires) = (issued.credential.to_text(), issued.expires);
-    let mut done = json!({ "name": name.as_str(), "role": role, "expires": expires });
-    let Some(file) = file else {
-        done["credential"] = text.as_str().into();
-        return output.show(&done, |_, out| out.write_all(text.as_bytes()));
-    };
-    file.finish(text.as_bytes())
-        .map_err(|cause| Failure::failed(format!("cannot write {}: {cause}", path.display())))?;
-    done["file"] = path.to_string_lossy().into();
-    output.show(&done, |_, out| {
-        writeln!(
-            out,
-            "wrote {}: {} credential for {name}, valid until {expires}",
-            path.display(),
-            role.name()
-        )
-    })
 }
 
 async fn backup(client: &Client, path: &Path, output: Output) -> Result<(), Failure> {

@@ -1,14 +1,13 @@
 //! The command line of `rekeyctl`.
 
 use std::path::PathBuf;
-use std::time::Duration;
 
 use clap::{Parser, Subcommand};
-use rekey_admin::check_lifetime;
 use rekey_manpage::Artefact;
 use rekey_wire::MemberName;
 
 use super::DEFAULT_CONFIG;
+use super::credential::args as credential;
 use super::group::GroupCommand;
 use super::member::MemberCommand;
 
@@ -49,7 +48,7 @@ pub enum Command {
     /// Add, evict, import, sync and list a group's members
     #[command(subcommand)]
     Member(MemberCommand),
-    /// Issue and revoke credentials
+    /// Issue, list and revoke credentials and invitations
     #[command(subcommand)]
     Credential(CredentialCommand),
     /// Show the cluster, and drain its gateways
@@ -68,19 +67,11 @@ pub enum Command {
 #[derive(Debug, Subcommand)]
 pub enum CredentialCommand {
     /// Write the one file that a member needs to enrol. This adds the name to no group
-    Issue {
-        #[arg(value_parser = MemberName::normalised)]
-        name: MemberName,
-        /// The file to make, with mode 600; - for standard output. It is never overwritten
-        #[arg(long, value_name = "FILE")]
-        out: PathBuf,
-        /// Make it for `rekeyctl --credential`, and not for a member
-        #[arg(long)]
-        admin: bool,
-        /// How long it is valid, such as 90d [default: pki.credential_lifetime]
-        #[arg(long, value_name = "TIME", value_parser = lifetime)]
-        lifetime: Option<Duration>,
-    },
+    Issue(credential::Issue),
+    /// Write an invitation, which a device exchanges once for a renewable credential with a key of its own
+    Invite(credential::Invite),
+    /// List the credentials and open invitations that have been issued, and the revoked names
+    List(credential::List),
     /// Void every credential issued to a name so far, and evict it from every group
     Revoke {
         #[arg(value_parser = MemberName::normalised)]
@@ -104,10 +95,4 @@ pub enum ClusterCommand {
     },
     /// Take a gateway that is gone for good out of the status and of new credentials
     Forget { gateway: String },
-}
-
-fn lifetime(text: &str) -> Result<Duration, String> {
-    humantime::parse_duration(text)
-        .map_err(|cause| cause.to_string())
-        .and_then(check_lifetime)
 }

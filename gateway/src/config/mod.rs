@@ -13,6 +13,7 @@ use std::time::Duration;
 
 use rekey_admin::check_lifetime;
 use rekey_engine::Settings;
+use rekey_identity::PkiConfig;
 use rekey_serve::Addresses;
 use rekey_serve::CatchUpLimits;
 use rekey_store::MasterKey;
@@ -59,18 +60,6 @@ pub struct Config {
 pub struct Endpoint {
     pub listen: Vec<SocketAddr>,
     advertise: Vec<String>,
-}
-
-#[derive(Clone, Debug)]
-pub struct PkiConfig {
-    pub ca: PathBuf,
-    pub ca_key: Option<PathBuf>,
-    pub certificate: Option<PathBuf>,
-    pub key: Option<PathBuf>,
-    pub server_name: String,
-    pub credential_lifetime: Duration,
-    pub unmarked_members: bool,
-    pub allow_x25519: bool,
 }
 
 /// Whether a running gateway can take up a new value for this setting.

@@ -96,6 +96,7 @@ fn serve(setup: Setup, log: Log, mut signals: Signals, runtime: &Runtime) -> Res
         storage,
         pki,
         interface.name.clone(),
+        runtime.handle(),
     ));
     let (stopper, stop) = Stop::new();
     let socket = runtime.block_on(listen(&config, &operations, &registry, stop))?;

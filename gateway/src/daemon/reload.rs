@@ -12,7 +12,7 @@ use super::systemd;
 use crate::config::{self, Config, Key, Origin};
 use crate::failure::Failure;
 use crate::operations::Operations;
-use crate::pki::Pki;
+use crate::pki;
 
 pub struct Reloader<'a> {
     /// Settings that need a restart still have these values.
@@ -62,7 +62,7 @@ impl Reloader<'_> {
             .listen
             .clone_from(&self.started.enrolment.listen);
         config.admin.listen.clone_from(&self.started.admin.listen);
-        let pki = Pki::load(&config, config.advertised(&self.interface)?)?;
+        let pki = pki::load(&config, config.advertised(&self.interface)?)?;
 
         // The last step that can fail.
         let rate = config.engine.send.rate_bits_per_second;

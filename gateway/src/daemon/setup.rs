@@ -46,7 +46,7 @@ impl Setup {
             etcd::access(&cluster.etcd, &config.origin)?;
         }
         Ok(Self {
-            pki: Pki::load(&config, config.advertised(&interface)?)?,
+            pki: pki::load(&config, config.advertised(&interface)?)?,
             signer: Arc::new(pki::load_signer(&config)?),
             master_key: config.read_master_key()?,
             interface,

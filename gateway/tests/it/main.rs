@@ -12,6 +12,7 @@ mod enrolment;
 mod format_1;
 mod full_disk;
 mod group_settings;
+mod identity;
 
 mod lists;
 mod monitoring;

@@ -8,6 +8,7 @@ pub(super) mod folder;
 mod guarded_file;
 mod head;
 mod rows;
+mod updates;
 mod view;
 
 use std::fs::File;

@@ -42,16 +42,17 @@ pub fn seed(path: &Path) -> Result<Secret, String> {
 
 /// Certificates alone: the file that they came from may also hold a key.
 pub fn encode(certificates: &[CertificateDer<'_>]) -> String {
-    let mut text = String::new();
-    for certificate in certificates {
-        text.push_str("-----BEGIN CERTIFICATE-----\n");
-        for line in certificate.chunks(48) {
-            STANDARD.encode_string(line, &mut text);
-            text.push('\n');
-        }
-        text.push_str("-----END CERTIFICATE-----\n");
+    let pem = |der: &CertificateDer<'_>| block("CERTIFICATE", der);
+    certificates.iter().map(pem).collect()
+}
+
+pub(crate) fn block(label: &str, der: &[u8]) -> String {
+    let mut text = format!("-----BEGIN {label}-----\n");
+    for line in der.chunks(48) {
+        STANDARD.encode_string(line, &mut text);
+        text.push('\n');
     }
-    text
+    text + &format!("-----END {label}-----\n")
 }
 
 pub fn read(path: &Path) -> Result<Zeroizing<String>, String> {

@@ -3,6 +3,7 @@
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use rcgen::{PublicKeyData, SubjectPublicKeyInfo};
+use rekey_cluster::ClusterError;
 use rekey_engine::EngineError;
 use rekey_serve::Addresses;
 use rekey_wire::exchange::NewKey;
@@ -10,10 +11,6 @@ use rekey_wire::{Credential, CredentialParts, Invitation};
 use zeroize::Zeroizing;
 
 use super::{Authority, Ed25519Key, Pki, Purpose, Terms, unix_ms};
-
-pub struct IssuedFile {
-    pub text: Zeroizing<String>,
-}
 
 #[derive(Debug, thiserror::Error)]
 pub enum IssueError {
@@ -27,6 +24,8 @@ pub enum IssueError {
     NoAdminAddress,
     #[error(transparent)]
     Engine(#[from] EngineError),
+    #[error(transparent)]
+    Cluster(#[from] ClusterError),
     #[error("cannot make the credential: {0}")]
     Failed(String),
 }
@@ -37,23 +36,27 @@ impl Pki {
     }
 
     /// When a certificate that is made now runs out: on a whole second, and no later than the authority.
-    pub fn expiry_after(&self, lifetime: Duration) -> Result<SystemTime, IssueError> {
+    pub(crate) fn expiry_after(&self, lifetime: Duration) -> Result<SystemTime, IssueError> {
         let expires = self.authority()?.expires.min(SystemTime::now() + lifetime);
         Ok(UNIX_EPOCH + Duration::from_secs(unix_ms(expires) / 1000))
     }
 
     /// The certificate, in PEM.
-    pub fn certify(&self, terms: &Terms, key: &impl PublicKeyData) -> Result<String, IssueError> {
+    pub(crate) fn certify(
+        &self,
+        terms: &Terms,
+        key: &impl PublicKeyData,
+    ) -> Result<String, IssueError> {
         self.authority()?.client(terms, key).map_err(failed)
     }
 
     /// A credential or an invitation. One for the holder's own `key` lacks the private key.
-    pub fn issue(
+    pub(crate) fn issue(
         &self,
         terms: &Terms,
         key: Option<&SubjectPublicKeyInfo>,
         addresses: &Addresses,
-    ) -> Result<IssuedFile, IssueError> {
+    ) -> Result<Zeroizing<String>, IssueError> {
         let gateways = match terms.purpose {
             Purpose::Admin(_) if addresses.admins.is_empty() => {
                 return Err(IssueError::NoAdminAddress);
@@ -77,12 +80,23 @@ impl Pki {
             private_key: private_key.as_ref().map_or("", |key| key),
         };
         let credential = || Credential::new(parts).map_err(failed);
-        let text = match (&private_key, &terms.purpose) {
+        Ok(match (&private_key, &terms.purpose) {
             (None, _) => parts.to_text_without_key().into(),
             (_, Purpose::Invitation(_)) => Invitation::new(credential()?).to_text(),
             _ => credential()?.to_text(),
-        };
-        Ok(IssuedFile { text })
+        })
+    }
+
+    /// Whether the authority's own end leaves no room for a later expiry than this.
+    pub(crate) fn ends_by(&self, expires: SystemTime) -> bool {
+        self.authority
+            .as_ref()
+            .is_none_or(|own| own.expires <= expires)
+    }
+
+    /// The authorities that a credential is to trust, in PEM.
+    pub(crate) fn trust_anchor(&self) -> &str {
+        &self.trust_anchor
     }
 
     fn authority(&self) -> Result<&Authority, IssueError> {

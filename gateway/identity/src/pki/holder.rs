@@ -36,6 +36,10 @@ pub struct Holder {
     /// `None` for a certificate that states no role.
     pub purpose: Option<Purpose>,
     pub expires: SystemTime,
+    /// Tells it from the name's other credentials. Renewals keep it.
+    pub(crate) record: u32,
+    /// Its stated time of issue, if that is still to come.
+    pub(crate) postdated_ms: Option<u64>,
 }
 
 impl Holder {
@@ -43,12 +47,15 @@ impl Holder {
     pub fn of(der: &[u8]) -> Result<Self, String> {
         let claims = Claims::of(der).ok_or("the certificate cannot be read")?;
         let now_ms = unix_ms(SystemTime::now());
-        let (issued_ms, _) = time_of_issue(
+        let (issued_ms, postdated_ms) = time_of_issue(
             claims.number(Claims::ISSUED),
             unix_ms(claims.valid_from)..=unix_ms(claims.expires) + 999,
             now_ms,
         )?;
+        let record = claims.number(Claims::RECORD).or(postdated_ms);
         Ok(Self {
+            record: record.unwrap_or(issued_ms) as u32,
+            postdated_ms,
             purpose: Purpose::of(&claims)?,
             expires: claims.expires,
             identity: Identity {

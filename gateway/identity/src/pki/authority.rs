@@ -105,6 +105,8 @@ impl Authority {
     /// A gateway's certificate, for DNS names and IP addresses.
     pub fn server(&self, hosts: Vec<String>) -> Result<Pair, rcgen::Error> {
         let mut params = params(DnType::CommonName, "rekeyd gateway", self.expires);
+        // It must stay valid when a clock that was ahead at the start is set right.
+        params.not_before = UNIX_EPOCH.into();
         params.subject_alt_names = CertificateParams::new(hosts)?.subject_alt_names;
         let key = NewKey::generate();
         let public = Ed25519Key(key.public_key());

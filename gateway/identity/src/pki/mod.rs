@@ -5,11 +5,12 @@ mod holder;
 mod issue;
 pub mod pem;
 
+use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use rekey_serve::Addresses;
-use rekey_wire::Signer;
+use rekey_wire::exchange::{ACCEPT_ALPN, RENEW_ALPN};
 use rustls::client::WebPkiServerVerifier;
 use rustls::client::danger::ServerCertVerifier;
 use rustls::crypto::CryptoProvider;
@@ -22,12 +23,30 @@ use rustls::{RootCertStore, ServerConfig};
 
 pub use self::authority::{Authority, Ed25519Key, Terms};
 pub use self::holder::{Holder, Purpose, Scope, unix_ms};
-pub use self::issue::{IssueError, IssuedFile};
-use crate::config::{Config, PkiConfig};
-use crate::failure::Failure;
+pub use self::issue::IssueError;
 
 /// Certificates are valid from this long before they were made, for clocks that run behind.
 const CLOCK_SKEW: Duration = Duration::from_secs(86_400);
+
+/// The config's `[pki]` section.
+#[derive(Clone, Debug)]
+pub struct PkiConfig {
+    pub ca: PathBuf,
+    pub ca_key: Option<PathBuf>,
+    pub certificate: Option<PathBuf>,
+    pub key: Option<PathBuf>,
+    pub server_name: String,
+    pub credential_lifetime: Duration,
+    pub unmarked_members: bool,
+    pub allow_x25519: bool,
+}
+
+/// A setting that cannot be used, by its key in the config.
+#[derive(Debug)]
+pub struct BadSetting {
+    pub key: &'static str,
+    pub cause: String,
+}
 
 pub struct Pki {
     pub enrolment_tls: Arc<ServerConfig>,
@@ -45,9 +64,8 @@ pub struct Pki {
 
 impl Pki {
     /// Reads the files, and checks that a member would accept the gateway's certificate.
-    pub fn load(config: &Config, addresses: Addresses) -> Result<Self, Failure> {
-        let pki = &config.pki;
-        let blame = |key| move |cause: String| config.origin.blame(key, cause);
+    pub fn load(pki: &PkiConfig, addresses: Addresses) -> Result<Self, BadSetting> {
+        let blame = |key| move |cause: String| BadSetting { key, cause };
         let anchors = pem::certificates(&pki.ca).map_err(blame("pki.ca"))?;
         let roots = roots(&anchors).map_err(blame("pki.ca"))?;
         let authority = pki
@@ -68,15 +86,14 @@ impl Pki {
                 (chain, key, "pki.ca")
             }
             (Some(_), None, _) => {
-                return Err(config.origin.blame("pki.certificate", "set pki.key too"));
+                return Err(blame("pki.certificate")("set pki.key too".into()));
             }
             (None, Some(_), _) => {
-                return Err(config.origin.blame("pki.key", "set pki.certificate too"));
+                return Err(blame("pki.key")("set pki.certificate too".into()));
             }
             (None, None, None) => {
-                return Err(config
-                    .origin
-                    .blame("pki.ca_key", "set it, or else pki.certificate and pki.key"));
+                let cause = "set it, or else pki.certificate and pki.key";
+                return Err(blame("pki.ca_key")(cause.into()));
             }
         };
         verify_as_member(&chain, &roots, &pki.server_name).map_err(blame(source))?;
@@ -93,8 +110,10 @@ impl Pki {
             tls.alpn_protocols = protocols;
             Arc::new(tls)
         };
+        let mut member_protocols = rekey_wire::enrol::Protocol::alpn_names();
+        member_protocols.extend([ACCEPT_ALPN, RENEW_ALPN].map(Vec::from));
         Ok(Self {
-            enrolment_tls: speaking(rekey_wire::enrol::Protocol::alpn_names()),
+            enrolment_tls: speaking(member_protocols),
             admin_tls: speaking(vec![b"http/1.1".to_vec()]),
             expires,
             ca_expires: anchors
@@ -132,15 +151,9 @@ impl Pki {
     }
 }
 
-pub fn load_signer(config: &Config) -> Result<Signer, Failure> {
-    let seed = pem::seed(&config.signing_key)
-        .map_err(|cause| config.origin.blame("pki.signing_key", cause))?;
-    Ok(Signer::from_seed(&seed))
-}
-
 /// Offers the hybrid exchange alone: keys travel over these connections, and a recording of one
 /// must stay useless to a later quantum computer.
-pub fn provider() -> Arc<CryptoProvider> {
+fn provider() -> Arc<CryptoProvider> {
     Arc::new(CryptoProvider {
         kx_groups: vec![kx_group::X25519MLKEM768],
         ..default_provider()

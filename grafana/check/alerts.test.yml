@@ -398,3 +398,56 @@ tests:
             exp_annotations:
               summary: "a cannot keep up with its heartbeats."
               runbook: docs/operations.md#rekeydheartbeatslate
+
+  # a and b do not renew; c and d do, and d is not overdue.
+  - interval: 1m
+    input_series:
+      - {series: 'rekeyd_member_credential_expiry_timestamp_seconds{instance="a", group="g"}', values: 1000000x30}
+      - {series: 'rekeyd_member_credential_renewal_lifetime_seconds{instance="a", group="g"}', values: 0x30}
+      - {series: 'rekeyd_member_credential_expiry_timestamp_seconds{instance="b", group="g"}', values: 2000000x30}
+      - {series: 'rekeyd_member_credential_renewal_lifetime_seconds{instance="b", group="g"}', values: 0x30}
+      - {series: 'rekeyd_member_credential_expiry_timestamp_seconds{instance="c", group="g"}', values: 20000x30}
+      - {series: 'rekeyd_member_credential_renewal_lifetime_seconds{instance="c", group="g"}', values: 86400x30}
+      - {series: 'rekeyd_member_credential_expiry_timestamp_seconds{instance="d", group="g"}', values: 30000x30}
+      - {series: 'rekeyd_member_credential_renewal_lifetime_seconds{instance="d", group="g"}', values: 86400x30}
+    alert_rule_test:
+      - {alertname: RekeydMemberCredentialExpiring, eval_time: 0m, exp_alerts: []}
+      - alertname: RekeydMemberCredentialExpiring
+        eval_time: 20m
+        exp_alerts:
+          - exp_labels: {severity: warning, instance: a, group: g}
+            exp_annotations:
+              summary: "The credential of a for group g runs out soon."
+              runbook: docs/operations.md#rekeydmembercredentialexpiring
+          - exp_labels: {severity: warning, instance: c, group: g}
+            exp_annotations:
+              summary: "The credential of c for group g runs out soon."
+              runbook: docs/operations.md#rekeydmembercredentialexpiring
+
+  - interval: 1m
+    input_series:
+      - {series: 'rekeyd_member_credential_saved{instance="a", group="g"}', values: 0x30}
+      - {series: 'rekeyd_member_credential_saved{instance="b", group="g"}', values: 1x30}
+    alert_rule_test:
+      - {alertname: RekeydMemberCredentialUnsaved, eval_time: 0m, exp_alerts: []}
+      - alertname: RekeydMemberCredentialUnsaved
+        eval_time: 20m
+        exp_alerts:
+          - exp_labels: {severity: warning, instance: a, group: g}
+            exp_annotations:
+              summary: "a cannot save its renewed credential for group g."
+              runbook: docs/operations.md#rekeydmembercredentialunsaved
+
+  - interval: 1m
+    input_series:
+      - {series: 'rekeyd_cluster_revocations_repaired_total{instance="a"}', values: 0x10 1x20}
+      - {series: 'rekeyd_cluster_revocations_repaired_total{instance="b"}', values: 0x30}
+    alert_rule_test:
+      - {alertname: RekeydRevocationsRepaired, eval_time: 5m, exp_alerts: []}
+      - alertname: RekeydRevocationsRepaired
+        eval_time: 20m
+        exp_alerts:
+          - exp_labels: {severity: critical, instance: a}
+            exp_annotations:
+              summary: "a found revocations tampered with in etcd."
+              runbook: docs/operations.md#rekeydrevocationsrepaired

@@ -200,6 +200,13 @@ groups:
           summary: "{{ $labels.instance }} is far behind on a group that it stands by for."
           runbook: docs/operations.md#rekeydstandbylagging
 
+      - alert: RekeydRevocationsRepaired
+        expr: increase(rekeyd_cluster_revocations_repaired_total[1h]) > 0
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $labels.instance }} found revocations tampered with in etcd."
+          runbook: docs/operations.md#rekeydrevocationsrepaired
+
   - name: rekeyd-members
     rules:
       - alert: RekeydMemberWithoutKey
@@ -217,3 +224,23 @@ groups:
         annotations:
           summary: "{{ $labels.instance }} hears no multicast of group {{ $labels.group }}."
           runbook: docs/operations.md#rekeydmemberhearsnomulticast
+
+      # Renewal is due by two thirds of the lifetime.
+      - alert: RekeydMemberCredentialExpiring
+        expr: >-
+          rekeyd_member_credential_expiry_timestamp_seconds - time()
+          < ((rekeyd_member_credential_renewal_lifetime_seconds > 0) / 4
+            or rekeyd_member_credential_renewal_lifetime_seconds + 14 * 86400)
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "The credential of {{ $labels.instance }} for group {{ $labels.group }} runs out soon."
+          runbook: docs/operations.md#rekeydmembercredentialexpiring
+
+      - alert: RekeydMemberCredentialUnsaved
+        expr: rekeyd_member_credential_saved == 0
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} cannot save its renewed credential for group {{ $labels.group }}."
+          runbook: docs/operations.md#rekeydmembercredentialunsaved

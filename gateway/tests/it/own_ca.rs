@@ -125,6 +125,31 @@ fn only_the_role_in_a_certificate_makes_a_member_or_an_admin() {
 }
 
 #[test]
+fn revocation_voids_a_certificate_whatever_time_of_issue_it_states() {
+    let ca = Ca::new("corporate");
+    let now_ms = std::time::UNIX_EPOCH.elapsed().unwrap().as_millis() as u64;
+    for stated_ms in [
+        99_999_999_999_999,
+        u64::MAX,
+        now_ms + 200_000,
+        now_ms + 3_600_000,
+    ] {
+        let (mut gateway, issued) = (gateway_under(&ca), format!("urn:rekeyd:issued:{stated_ms}"));
+        let member = ca.credential(gateway.address, ca.sign(&client(&[MEMBER, &issued])));
+        let admin = ca.credential(gateway.admin_address, ca.sign(&client(&[ADMIN, &issued])));
+        let as_admin = || runtime().block_on(Client::remote(admin.clone()).status());
+        join(&member).unwrap();
+        as_admin().unwrap();
+
+        gateway.run();
+        gateway.ctl("credential revoke admin");
+        gateway.ctl("member add g admin");
+        assert_eq!(join(&member).unwrap_err(), Refusal::Revoked, "{stated_ms}");
+        assert!(as_admin().unwrap_err().to_string().contains("revoked"));
+    }
+}
+
+#[test]
 fn expired_and_foreign_certificates_are_told_apart() {
     let ca = Ca::new("corporate");
     let gateway = gateway_under(&ca);

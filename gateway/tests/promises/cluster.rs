@@ -86,6 +86,10 @@ fn versions_work_together(gateways: &[Gateway], turn: usize, old: &Path) {
     let is_last = turn + 1 == gateways.len();
     assert_eq!(set.status.success(), is_last, "{refusal}");
     assert_eq!(refusal.contains("upgrade it first"), !is_last, "{refusal}");
+    let invited = upgraded.try_ctl(&["credential", "invite", "carol", "--out", "-"]);
+    assert_eq!(invited.status.success(), is_last, "{invited:?}");
+    let on_record = upgraded.json("credential list bob");
+    assert_eq!(on_record.as_array().unwrap().len(), usize::from(is_last));
     let mut watcher = Watcher::start(old, &bob, &group);
     let mut revoked = Watcher::start(current(), &mallory, &group);
     upgraded.ctl(&format!("credential revoke {name}"));

@@ -23,6 +23,18 @@ fn new_members_follow_the_released_gateway() {
 }
 
 #[test]
+fn released_member_takes_a_renewed_credential() {
+    let Some(old) = released() else { return };
+    let gateway = Gateway::start();
+    gateway.ctl("group create g --open");
+    let alice = gateway.credential_with("alice", &["--renewable"]);
+    let mut renew = Command::new(current().join("rekey-member"));
+    renew.args(["renew", "--credential"]).arg(&alice);
+    assert!(renew.status().unwrap().success());
+    Watcher::start(old, &alice, "g").wait_in_step(&gateway);
+}
+
+#[test]
 fn released_members_recover_from_loss_in_a_large_group() {
     let Some(old) = released() else { return };
     probes_stay_in_step(&Gateway::start(), old);

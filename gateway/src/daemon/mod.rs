@@ -63,6 +63,9 @@ pub fn run(file: &Path) -> Result<(), Failure> {
         .warnings()
         .iter()
         .for_each(|warning| tracing::warn!("{warning}"));
+    if let Err(cause) = setup.config.check_scope() {
+        tracing::warn!("{cause}");
+    }
     let served = serve(setup, log, signals, &runtime);
     runtime.shutdown_timeout(FAREWELL);
     served

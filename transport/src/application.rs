@@ -51,10 +51,7 @@ fn open(interface: &Interface, address: SocketAddr, shared: bool) -> Result<Sock
         socket.set_nonblocking(true)?;
         socket.set_reuse_address(shared)?;
         socket::allow_absent_address(&socket, address)?;
-        match family {
-            Family::V4 => socket.set_multicast_all_v4(false)?,
-            Family::V6 => socket.set_multicast_all_v6(false)?,
-        }
+        sys::ignore_unjoined_multicast(&socket, family)?;
         socket::enlarge_receive_buffer(&socket, BUFFER_BYTES)?;
         socket.set_send_buffer_size(BUFFER_BYTES)
     };

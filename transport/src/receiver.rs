@@ -2,12 +2,12 @@
 
 use std::io;
 use std::net::{IpAddr, SocketAddr};
+#[cfg(unix)]
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd, RawFd};
 use std::task::{Context, Poll};
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
-use rustix::event::PollFlags;
-use socket2::{SockFilter, SockRef, Socket, Type};
+use socket2::{SockRef, Socket, Type};
 use tokio::io::Interest;
 
 use crate::arrival::{Moment, arrival};
@@ -55,7 +55,7 @@ impl Receiver {
     ) -> Result<Receiver, Error> {
         let family = Family::of(*addresses.first().ok_or(Error::NothingToJoin)?);
         let (interface, opened) = (Interface::named(interface)?, Moment::now());
-        let socket = socket::on_interface(&interface, family, Type::DGRAM.nonblocking())?;
+        let socket = socket::on_interface(&interface, family, Type::DGRAM)?;
         configure(&socket, family, buffer_bytes)
             .map_err(|cause| Error::io("set up a multicast socket", cause))?;
         socket::bind(&socket, SocketAddr::new(socket::unspecified(family), port))?;
@@ -106,17 +106,21 @@ impl Receiver {
     }
 
     /// Blocks until a datagram is waiting (`true`), or `timeout` passes or a signal comes.
-    pub fn wait(&self, timeout: Duration) -> io::Result<bool> {
-        socket::poll(&self.socket, PollFlags::IN, timeout).map(|events| !events.is_empty())
+    #[cfg(target_os = "linux")]
+    pub fn wait(&self, timeout: std::time::Duration) -> io::Result<bool> {
+        socket::poll(&self.socket, rustix::event::PollFlags::IN, timeout)
+            .map(|events| !events.is_empty())
     }
 }
 
+#[cfg(unix)]
 impl AsFd for Receiver {
     fn as_fd(&self) -> BorrowedFd<'_> {
         self.socket.as_fd()
     }
 }
 
+#[cfg(unix)]
 impl AsRawFd for Receiver {
     fn as_raw_fd(&self) -> RawFd {
         self.socket.as_raw_fd()
@@ -204,35 +208,13 @@ fn hand_over(buffer: &[u8], read: &sys::Read, mut each: impl FnMut(&[u8])) -> us
 }
 
 fn configure(socket: &Socket, family: Family, buffer_bytes: Option<usize>) -> io::Result<()> {
+    socket.set_nonblocking(true)?;
     socket.set_reuse_address(true)?;
-    match family {
-        Family::V4 => socket.set_multicast_all_v4(false)?,
-        Family::V6 => socket.set_multicast_all_v6(false)?,
-    }
-    socket.attach_filter(&multicast_only(family))?;
+    sys::hear_joined_multicast_only(socket, family)?;
     if let Some(bytes) = buffer_bytes {
         socket::enlarge_receive_buffer(socket, bytes)?;
     }
     // A kernel without it hands over the same datagrams one by one.
     let _ = sys::enable_gro(socket);
     Ok(())
-}
-
-/// A socket for several addresses must bind to the wildcard, which would let unicast in. This
-/// classic BPF program looks at the first byte of the destination address.
-fn multicast_only(family: Family) -> [SockFilter; 5] {
-    use libc::{BPF_ABS, BPF_ALU, BPF_AND, BPF_B, BPF_JEQ, BPF_JMP, BPF_LD, BPF_RET, SKF_NET_OFF};
-    let (offset, mask, prefix) = match family {
-        Family::V4 => (16, 0xf0, 0xe0),
-        Family::V6 => (24, 0xff, 0xff),
-    };
-    let step =
-        |code: u32, skip_if_false, operand| SockFilter::new(code as u16, 0, skip_if_false, operand);
-    [
-        step(BPF_LD | BPF_B | BPF_ABS, 0, (SKF_NET_OFF + offset) as u32),
-        step(BPF_ALU | BPF_AND, 0, mask),
-        step(BPF_JMP | BPF_JEQ, 1, prefix),
-        step(BPF_RET, 0, u32::MAX),
-        step(BPF_RET, 0, 0),
-    ]
 }

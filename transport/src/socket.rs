@@ -2,17 +2,21 @@
 
 use std::io;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, TcpStream, UdpSocket};
-use std::os::fd::AsFd;
-use std::time::Duration;
 
-use rustix::event::{PollFd, PollFlags, Timespec};
-use rustix::io::Errno;
-use rustix::net::sockopt;
 use socket2::{Domain, Socket, Type};
+#[cfg(target_os = "linux")]
+use {
+    rustix::event::{PollFd, PollFlags, Timespec},
+    rustix::io::Errno,
+    rustix::net::sockopt,
+    std::os::fd::AsFd,
+    std::time::Duration,
+};
 
-use crate::{Error, Family, Interface};
+use crate::{Error, Family, Interface, sys};
 
 /// A blocking socket that multicasts on `interface`. Listeners on this host hear it too.
+#[cfg(target_os = "linux")]
 pub fn multicast_socket(interface: &str, family: Family, ttl: u8) -> Result<UdpSocket, Error> {
     let socket = sending(&Interface::named(interface)?, family, ttl, None)?;
     if family == Family::V4 {
@@ -24,26 +28,32 @@ pub fn multicast_socket(interface: &str, family: Family, ttl: u8) -> Result<UdpS
 }
 
 /// A blocking UDP socket bound to `local` that sends and receives on `interface` only.
-pub fn udp_socket(interface: &str, local: SocketAddr) -> Result<UdpSocket, Error> {
-    let interface = Interface::named(interface)?;
-    let socket = on_interface(&interface, Family::of(local.ip()), Type::DGRAM)?;
+pub fn udp_socket(interface: &str, mut local: SocketAddr) -> Result<UdpSocket, Error> {
+    let (interface, family) = (Interface::named(interface)?, Family::of(local.ip()));
+    let socket = on_interface(&interface, family, Type::DGRAM)?;
+    if !cfg!(target_os = "linux") && local.ip().is_unspecified() {
+        local.set_ip(interface.source(family, None)?);
+    }
     bind(&socket, local)?;
     Ok(socket.into())
 }
 
 /// A non-blocking TCP socket that uses `interface` only, yet to connect or listen.
 pub fn tcp_socket(interface: &str, family: Family) -> Result<tokio::net::TcpSocket, Error> {
-    let socket = on_interface(
-        &Interface::named(interface)?,
-        family,
-        Type::STREAM.nonblocking(),
-    )?;
+    let interface = Interface::named(interface)?;
+    let socket = on_interface(&interface, family, Type::STREAM)?;
+    if !cfg!(target_os = "linux") {
+        bind(&socket, SocketAddr::new(interface.source(family, None)?, 0))?;
+    }
+    let failed = |cause| Error::io("set up a TCP socket", cause);
+    socket.set_nonblocking(true).map_err(failed)?;
     Ok(tokio::net::TcpSocket::from_std_stream(TcpStream::from(
         socket,
     )))
 }
 
 /// Lets `socket` bind to an address that the host does not have yet, or not at all times.
+#[cfg(target_os = "linux")]
 pub fn allow_absent_address(socket: &Socket, address: SocketAddr) -> io::Result<()> {
     match address {
         SocketAddr::V4(_) => socket.set_freebind_v4(true),
@@ -52,6 +62,7 @@ pub fn allow_absent_address(socket: &Socket, address: SocketAddr) -> io::Result<
 }
 
 /// A listener that works whenever the host has its address. Call it inside a Tokio runtime.
+#[cfg(target_os = "linux")]
 pub fn tcp_listener(address: SocketAddr) -> io::Result<tokio::net::TcpListener> {
     let socket = Socket::new(
         Domain::for_address(address),
@@ -65,6 +76,7 @@ pub fn tcp_listener(address: SocketAddr) -> io::Result<tokio::net::TcpListener> 
     tokio::net::TcpListener::from_std(socket.into())
 }
 
+#[cfg(target_os = "linux")]
 pub(crate) fn sending(
     interface: &Interface,
     family: Family,
@@ -75,13 +87,10 @@ pub(crate) fn sending(
     let configure = || -> io::Result<()> {
         match family {
             Family::V4 => {
-                let any = Ipv4Addr::UNSPECIFIED;
-                sockopt::set_ip_multicast_if_with_ifindex(&socket, &any, &any, interface.index)?;
                 socket.set_multicast_ttl_v4(ttl.into())?;
                 socket.set_multicast_loop_v4(true)
             }
             Family::V6 => {
-                socket.set_multicast_if_v6(interface.index)?;
                 socket.set_multicast_hops_v6(ttl.into())?;
                 socket.set_multicast_loop_v6(true)
             }
@@ -94,6 +103,7 @@ pub(crate) fn sending(
 }
 
 /// What a sending socket binds to.
+#[cfg(target_os = "linux")]
 pub(crate) fn source_address(
     interface: &Interface,
     family: Family,
@@ -111,10 +121,9 @@ pub(crate) fn source_address(
 pub(crate) fn enlarge_receive_buffer(socket: &Socket, bytes: usize) -> io::Result<()> {
     // The kernel doubles what it is asked for, and reports the doubled size.
     let bytes = bytes.min(1 << 29);
-    if bytes > socket.recv_buffer_size()? / 2
-        && sockopt::set_socket_recv_buffer_size_force(socket, bytes).is_err()
-    {
-        socket.set_recv_buffer_size(bytes)?;
+    if bytes > socket.recv_buffer_size()? / 2 && sys::force_receive_buffer(socket, bytes).is_err() {
+        // Linux cuts a request down to its limit, and other systems refuse it.
+        let _ = socket.set_recv_buffer_size(bytes);
     }
     Ok(())
 }
@@ -133,7 +142,7 @@ pub(crate) fn on_interface(
         if family == Family::V6 {
             socket.set_only_v6(true)?;
         }
-        socket.bind_device(Some(interface.name.as_bytes()))?;
+        sys::tie_to_interface(&socket, interface)?;
         Ok(socket)
     };
     open().map_err(|cause| {
@@ -156,6 +165,7 @@ pub(crate) fn unspecified(family: Family) -> IpAddr {
 }
 
 /// Waits for `events` on one descriptor. Returns those that came: none after a timeout or signal.
+#[cfg(target_os = "linux")]
 pub(crate) fn poll(fd: impl AsFd, events: PollFlags, timeout: Duration) -> io::Result<PollFlags> {
     let mut fds = [PollFd::new(&fd, events)];
     match rustix::event::poll(&mut fds, Timespec::try_from(timeout).ok().as_ref()) {

@@ -1,32 +1,50 @@
-//! The system calls that neither `socket2` nor `rustix` offers, each behind a safe function.
+//! What differs between operating systems. Other systems get only what the member library needs.
 
-#![allow(unsafe_code)]
+#[cfg(target_os = "linux")]
+mod linux;
+#[cfg(not(target_os = "linux"))]
+mod portable;
 
-mod batch;
-mod boot_clock;
-mod device;
-#[cfg(feature = "send")]
-mod ethtool;
-mod link;
-mod offload;
-#[cfg(feature = "send")]
-mod scheduler;
-#[cfg(feature = "send")]
-mod sending;
-mod sources;
+use std::net::IpAddr;
+use std::time::SystemTime;
 
-pub(crate) use batch::{MAX_MESSAGES, Message, drops, receive_many, send_many};
-pub(crate) use boot_clock::time_since_boot;
-pub use device::Interface;
-pub(crate) use device::interfaces;
-pub use link::Link;
-pub(crate) use link::link;
-pub(crate) use offload::{Read, enable_gro, receive_coalesced, stamp_arrivals};
-pub(crate) use sources::join_source;
-#[cfg(feature = "send")]
-pub(crate) use {
-    batch::segment_message,
-    ethtool::segments_udp,
-    scheduler::set_time_slice,
-    sending::{discard_queued_errors, report_send_errors},
-};
+#[cfg(target_os = "linux")]
+pub(crate) use linux::*;
+#[cfg(not(target_os = "linux"))]
+pub(crate) use portable::*;
+
+/// An interface as it was when it was looked up.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Interface {
+    pub name: String,
+    pub index: u32,
+    pub mtu: usize,
+    pub addresses: Vec<IpAddr>,
+    pub is_up: bool,
+    pub is_loopback: bool,
+    /// Its hardware address, if it is an Ethernet interface.
+    pub ethernet: Option<[u8; 6]>,
+}
+
+/// What a socket on an interface depends on.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Link {
+    /// An interface that is made again under its name has another.
+    pub index: u32,
+    pub mtu: usize,
+    pub is_up: bool,
+    pub has_carrier: bool,
+    /// The first, if it has any.
+    pub ipv4: Option<std::net::Ipv4Addr>,
+}
+
+/// What one call has received.
+pub(crate) struct Read {
+    pub bytes: usize,
+    /// The size of each, if they are several datagrams.
+    pub packet_bytes: Option<usize>,
+    /// When the first arrived, after `stamp_arrivals`.
+    pub stamp: Option<SystemTime>,
+}

@@ -2,7 +2,6 @@
 
 use std::time::Duration;
 
-#[cfg(any(target_os = "linux", target_os = "android"))]
 pub(crate) fn time_since_boot() -> Duration {
     // SAFETY: all zeroes is a valid `timespec`, and the call writes nothing but it.
     let (outcome, time) = unsafe {
@@ -11,12 +10,4 @@ pub(crate) fn time_since_boot() -> Duration {
     };
     assert_eq!(outcome, 0, "Linux has had this clock since 2.6.39");
     Duration::new(time.tv_sec as u64, time.tv_nsec as u32)
-}
-
-/// Elsewhere it is the standard library's clock, from its first reading.
-#[cfg(not(any(target_os = "linux", target_os = "android")))]
-pub(crate) fn time_since_boot() -> Duration {
-    use std::{sync::LazyLock, time::Instant};
-    static START: LazyLock<Instant> = LazyLock::new(Instant::now);
-    START.elapsed()
 }

@@ -7,17 +7,10 @@ use std::{io, mem};
 use libc::c_int;
 use socket2::Socket;
 
+use crate::sys::Read;
+
 /// Room for both control messages, in words that are aligned for their headers.
 const CONTROL_WORDS: usize = 16;
-
-/// What one call has received.
-pub(crate) struct Read {
-    pub bytes: usize,
-    /// The size of each, if they are several datagrams.
-    pub packet_bytes: Option<usize>,
-    /// When the first arrived, after [`stamp_arrivals`].
-    pub stamp: Option<SystemTime>,
-}
 
 pub(crate) fn stamp_arrivals(socket: &Socket) -> io::Result<()> {
     enable(socket, libc::SOL_SOCKET, libc::SO_TIMESTAMP)

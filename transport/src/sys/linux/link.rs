@@ -1,25 +1,12 @@
 //! The state of one interface, at the cost of a few system calls however many the host has.
 
 use std::io;
+use std::os::fd::AsRawFd;
 
-/// What a socket on an interface depends on.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-#[non_exhaustive]
-pub struct Link {
-    /// An interface that is made again under its name has another.
-    pub index: u32,
-    pub mtu: usize,
-    pub is_up: bool,
-    pub has_carrier: bool,
-    /// The first, if it has any.
-    pub ipv4: Option<std::net::Ipv4Addr>,
-}
+use crate::sys::Link;
 
 /// `None` if there is no such interface.
-#[cfg(target_os = "linux")]
 pub(crate) fn link(name: &str) -> io::Result<Option<Link>> {
-    use std::os::fd::AsRawFd;
-
     if name.len() >= libc::IFNAMSIZ {
         return Ok(None);
     }
@@ -52,25 +39,4 @@ pub(crate) fn link(name: &str) -> io::Result<Option<Link>> {
         Err(error) if error.raw_os_error() == Some(libc::ENODEV) => Ok(None),
         outcome => outcome.map(Some),
     }
-}
-
-/// Elsewhere it comes from the list of all interfaces, which does not show a pulled cable.
-#[cfg(not(target_os = "linux"))]
-pub(crate) fn link(name: &str) -> io::Result<Option<Link>> {
-    let found = super::interfaces()?
-        .into_iter()
-        .find(|one| one.name == name);
-    Ok(found.map(|interface| Link {
-        index: interface.index,
-        mtu: interface.mtu,
-        is_up: interface.is_up,
-        has_carrier: interface.is_up,
-        ipv4: interface
-            .addresses
-            .iter()
-            .find_map(|address| match address {
-                std::net::IpAddr::V4(address) => Some(*address),
-                std::net::IpAddr::V6(_) => None,
-            }),
-    }))
 }

@@ -7,19 +7,7 @@ use std::os::fd::AsRawFd;
 use std::os::unix::net::UnixDatagram;
 use std::{io, mem, ptr};
 
-/// An interface as it was when it was looked up.
-#[derive(Clone, Debug, PartialEq, Eq)]
-#[non_exhaustive]
-pub struct Interface {
-    pub name: String,
-    pub index: u32,
-    pub mtu: usize,
-    pub addresses: Vec<IpAddr>,
-    pub is_up: bool,
-    pub is_loopback: bool,
-    /// Its hardware address, if it is an Ethernet interface.
-    pub ethernet: Option<[u8; 6]>,
-}
+use crate::sys::Interface;
 
 /// All interfaces, in the kernel's order.
 pub(crate) fn interfaces() -> io::Result<Vec<Interface>> {

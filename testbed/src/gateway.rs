@@ -148,8 +148,21 @@ impl<'a> Gateway<'a> {
     /// [`Self::run`] with a command of the caller's. The log level must be `info` or lower.
     #[track_caller]
     pub fn run_as(&mut self, command: &mut Command) {
+        self.spawn_as(command);
+        self.wait_until_ready();
+    }
+
+    /// The first half of [`Self::run_as`].
+    #[track_caller]
+    pub fn spawn_as(&mut self, command: &mut Command) {
         self.kill();
-        let log = &mut self.process.insert(Process::spawn(command)).stderr;
+        self.process = Some(Process::spawn(command));
+    }
+
+    /// The second half.
+    #[track_caller]
+    pub fn wait_until_ready(&mut self) {
+        let log = &mut self.process().stderr;
         while !log.line_containing("ready").contains("version") {}
     }
 

@@ -15,6 +15,7 @@ pub struct Host {
     segments: Vec<u8>,
     /// Keeps the bridges for as long as any host is left.
     switch: Option<Arc<Namespace>>,
+    is_snooped: bool,
 }
 
 impl Host {
@@ -97,7 +98,7 @@ impl Host {
     pub fn heal(&self) {
         self.execute("nft add table inet faults ; delete table inet faults");
         for segment in &self.segments {
-            let port = format!("port{segment}-{}", self.number);
+            let port = self.port(*segment);
             self.switch()
                 .execute(&format!("ip link set {port} master bridge{segment}"));
         }
@@ -115,11 +116,82 @@ impl Host {
         }
     }
 
+    /// Changes the far end of the host's first cable: `down` takes its carrier away, and
+    /// `mtu 1400` drops what is larger.
+    pub fn set_port(&self, setting: &str) {
+        let port = self.port(self.segments[0]);
+        self.switch()
+            .execute(&format!("ip link set {port} {setting}"));
+    }
+
+    /// Makes the bridge of segment 0 pass this new host only the multicast addresses that it
+    /// reports. The bridge asks for reports only when a link comes up. Needs `bridge`.
+    #[must_use]
+    pub fn snooped(mut self) -> Self {
+        // The times are in hundredths of a second.
+        self.switch().execute(
+            "ip link set bridge0 type bridge mcast_snooping 1 mcast_igmp_version 3 \
+             mcast_query_response_interval 10 mcast_query_interval 8640000 \
+             mcast_membership_interval 8640000 mcast_startup_query_count 1 mcast_querier 1",
+        );
+        self.set_port("type bridge_slave mcast_flood off");
+        self.is_snooped = true;
+        self
+    }
+
+    /// Deletes the host's first interface.
+    pub fn remove_interface(&self) {
+        self.execute(&format!("ip link delete net{}", self.segments[0]));
+    }
+
+    /// Makes it again, with the same name and addresses and another index.
+    pub fn restore_interface(&self) {
+        self.attach(self.segments[0]);
+    }
+
+    /// Makes a [snooping](Self::snooped) switch forget the host's IPv4 multicast
+    /// addresses. Gives their number.
+    pub fn forget_memberships(&self) -> usize {
+        let entry = format!("dev bridge0 port {} grp 239.", self.port(0));
+        let table = self.switch().execute("bridge mdb show");
+        let entries = table.lines().filter(|line| line.starts_with(&entry));
+        let forget = |line: &&str| {
+            let mut bridge = self.switch().command("bridge");
+            bridge.args(["mdb", "del"]).args(line.split(' ').take(6));
+            // The host may have left the address meanwhile.
+            bridge.output().expect("start bridge").status.success()
+        };
+        entries.filter(forget).count()
+    }
+
+    fn port(&self, segment: u8) -> String {
+        format!("port{segment}-{}", self.number)
+    }
+
+    /// Makes the host's interface on a segment, and waits until the bridge forwards to it.
+    pub(crate) fn attach(&self, segment: u8) {
+        let (switch, port, number) = (self.switch(), self.port(segment), self.number);
+        switch.execute(&format!(
+            "ip link add {port} up master bridge{segment} type veth peer name net{segment} \
+             address 02:77:00:00:{segment:02x}:{number:02x} netns {}",
+            self.namespace_name()
+        ));
+        if self.is_snooped {
+            self.set_port("type bridge_slave mcast_flood off");
+        }
+        self.configure(segment);
+        wait_until("the bridge port to forward", || {
+            let state = switch.execute(&format!("ip -d link show dev {port}"));
+            state.contains("state UP") && state.contains("state forwarding")
+        });
+    }
+
     fn switch(&self) -> &Namespace {
         self.switch.as_ref().expect("a host on a bridge")
     }
 
-    fn drop_arriving(&self, matching: &str) {
+    /// Drops the arriving packets that an `nft` expression matches.
+    pub fn drop_arriving(&self, matching: &str) {
         self.execute(&format!(
             "nft add table inet faults ; \
              add chain inet faults input {{ type filter hook input priority 0 ; }} ; \
@@ -136,6 +208,7 @@ impl Host {
             number,
             segments: segments.to_vec(),
             switch,
+            is_snooped: false,
         }
     }
 

@@ -5,6 +5,7 @@
 
 #![forbid(unsafe_code)]
 
+mod clocks;
 mod etcd;
 mod gateway;
 mod host;
@@ -15,6 +16,7 @@ mod port;
 mod process;
 mod wait;
 
+pub use clocks::Clocks;
 pub use etcd::Etcd;
 pub use gateway::Gateway;
 pub use host::Host;

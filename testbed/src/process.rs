@@ -1,15 +1,22 @@
 //! Child processes that cannot outlive their test, with output read line by line.
 
+use std::fs::File;
 use std::io::{BufRead, BufReader, Read, Write};
+use std::os::unix::fs::OpenOptionsExt;
 use std::path::PathBuf;
 use std::process::{Child, ChildStdin, Command, ExitStatus, Stdio};
-use std::sync::mpsc::{self, Receiver};
+use std::sync::mpsc::{self, Receiver, Sender};
 use std::time::{Duration, Instant};
 use std::{env, thread};
 
+use rustix::fs::OFlags;
 use rustix::process::{Pid, Signal, kill_process};
 
 use crate::wait::{PATIENCE, poll};
+
+/// Bytes that no program under test logs, and that [`Process::block_stderr`] puts in its pipe.
+const STOP_READING: u8 = 1;
+const FILLER: u8 = 2;
 
 /// The path of one of the workspace's programs, built with the same profile as the running test.
 #[track_caller]
@@ -86,6 +93,29 @@ impl Process {
         kill_process(Pid::from_child(&self.child), signal).expect("signal our own child");
     }
 
+    /// Stops reading the child's stderr, and fills the pipe so that its next write would block.
+    #[track_caller]
+    pub fn block_stderr(&mut self) {
+        let mut pipe = File::options();
+        pipe.write(true)
+            .custom_flags(OFlags::NONBLOCK.bits() as i32);
+        let path = format!("/proc/{}/fd/2", self.id());
+        let mut pipe = pipe.open(path).expect("open our own child's stderr");
+        while pipe.write(&[STOP_READING, b'\n']).is_err() {
+            thread::yield_now();
+        }
+        let stopped = self.stderr.stops.recv_timeout(PATIENCE);
+        self.stderr.stopped = Some(stopped.expect("the reader stops"));
+        for filler in [&[FILLER; 4096][..], &[FILLER]] {
+            while pipe.write(filler).is_ok() {}
+        }
+    }
+
+    /// Ends [`Self::block_stderr`].
+    pub fn unblock_stderr(&mut self) {
+        self.stderr.stopped = None;
+    }
+
     /// How the child ended, or `None` while it runs.
     pub fn exit_status(&mut self) -> Option<ExitStatus> {
         self.child.try_wait().expect("wait for our own child")
@@ -112,6 +142,7 @@ impl Drop for Process {
     fn drop(&mut self) {
         let _ = self.child.kill();
         let _ = self.child.wait();
+        self.unblock_stderr();
         if thread::panicking() {
             self.stderr.read_for(Duration::from_secs(1));
             let stderr = self.stderr.seen.join("\n");
@@ -124,19 +155,32 @@ impl Drop for Process {
 pub struct Lines {
     incoming: Receiver<String>,
     seen: Vec<String>,
+    /// The thread sends one of these when it stops reading, and goes on once that is dropped.
+    stops: Receiver<Sender<()>>,
+    stopped: Option<Sender<()>>,
 }
 
 impl Lines {
     fn follow(stream: impl Read + Send + 'static) -> Lines {
         let (lines, incoming) = mpsc::channel();
+        let (stop, stops) = mpsc::channel();
         thread::spawn(move || {
-            for line in BufReader::new(stream).split(b'\n').map_while(Result::ok) {
+            for mut line in BufReader::new(stream).split(b'\n').map_while(Result::ok) {
+                line.drain(..line.iter().take_while(|&&byte| byte == FILLER).count());
+                if line == [STOP_READING] {
+                    let (stopped, dropped) = mpsc::channel();
+                    let _ = stop.send(stopped);
+                    let _ = dropped.recv();
+                    continue;
+                }
                 let _ = lines.send(String::from_utf8_lossy(&line).into_owned());
             }
         });
         Lines {
             incoming,
             seen: Vec::new(),
+            stops,
+            stopped: None,
         }
     }
 

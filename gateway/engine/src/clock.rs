@@ -1,6 +1,9 @@
 //! The engine's time: since 1970, as key ages must outlast a restart, yet never stepping.
+//! It runs on while the machine is suspended.
 
 use std::time::{Duration, Instant, SystemTime};
+
+use rekey_transport::clock;
 
 /// A moment, as the time since 1970.
 pub(crate) type Time = Duration;
@@ -14,15 +17,16 @@ pub(crate) struct Clock {
 impl Clock {
     pub fn start() -> Self {
         Self {
-            started: Instant::now(),
+            started: clock::now(),
             started_at: wall_time(),
         }
     }
 
     pub fn now(&self) -> Time {
-        self.at(Instant::now())
+        self.at(clock::now())
     }
 
+    /// `instant` is by [`clock::now`].
     pub fn at(&self, instant: Instant) -> Time {
         self.started_at + instant.saturating_duration_since(self.started)
     }

@@ -194,7 +194,8 @@ impl Engine {
     }
 
     /// From `deadline` on, no keys are handed out, no epoch is closed and no heartbeat is sent,
-    /// until a later deadline is set. An engine starts with none.
+    /// until a later deadline is set. An engine starts with none. It is by
+    /// [`rekey_transport::clock::now`].
     pub fn serve_until(&self, deadline: Instant) -> Pending<()> {
         self.call(|answer| Call::ServeUntil(self.clock.at(deadline), answer))
     }

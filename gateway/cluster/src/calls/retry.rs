@@ -37,14 +37,11 @@ impl<'a> Retry<'a> {
     /// A gateway with no lease cannot know who owns what, nor who has been revoked.
     pub async fn lease(&mut self) -> Result<(), StoreError> {
         while let Err(cause) = self.node.owned.lease() {
-            if self
-                .node
-                .owned
-                .last_lease()
-                .map_or(self.began, |(_, until)| until)
-                .elapsed()
-                > BLIP
-            {
+            let without = match self.node.owned.last_lease() {
+                Some((_, until)) => rekey_transport::clock::now().saturating_duration_since(until),
+                None => self.began.elapsed(),
+            };
+            if without > BLIP {
                 return Err(cause);
             }
             sleep(LONGEST_PAUSE).await;

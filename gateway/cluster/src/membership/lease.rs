@@ -2,11 +2,13 @@
 //!
 //! etcd counts a lease from when a renewal arrives, which is after it was sent. The engine is let
 //! serve from the sending, less a margin, so it has stopped before another gateway can start.
+//! These times are by [`clock::now`], since etcd counts on while this machine is suspended.
 
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use rekey_engine::EngineError;
+use rekey_transport::clock;
 use tokio::time::{sleep, timeout};
 
 use crate::etcd::{EtcdError, Fate};
@@ -35,11 +37,11 @@ pub struct Lease {
 
 /// Joins. If this gateway was killed a moment ago, it first waits for its old lease to end.
 pub async fn begin(node: &Node) -> Result<Lease, Refusal> {
-    serve_until(node, Instant::now()).await;
-    let deadline = Instant::now() + node.settings.lease + LEASE_END_SLACK;
+    serve_until(node, clock::now()).await;
+    let deadline = clock::now() + node.settings.lease + LEASE_END_SLACK;
     loop {
         match enter(node).await {
-            Err(Refusal::NameTaken | Refusal::Raced) if Instant::now() < deadline => {
+            Err(Refusal::NameTaken | Refusal::Raced) if clock::now() < deadline => {
                 sleep(2 * PAUSE).await
             }
             outcome => return outcome,
@@ -54,7 +56,7 @@ pub async fn keep(node: Arc<Node>, mut lease: Lease) {
         tracing::error!("this gateway's lease has ended; it drops its groups and joins again");
         node.storage.metrics.leases_lost.inc();
         node.owned.lease_lost();
-        serve_until(&node, Instant::now()).await;
+        serve_until(&node, clock::now()).await;
         node.changed.send_replace(());
         // The next deadline must find no group of this lease in the engine.
         while !node.owned.is_empty() {
@@ -91,7 +93,7 @@ async fn enter(node: &Node) -> Result<Lease, Refusal> {
     let entry = Entry::prepare(node).await?;
     // Most of the reading is done before the lease begins to run.
     revocations::learn(node).await?;
-    let sent = Instant::now();
+    let sent = clock::now();
     let granted = node.control.grant(node.settings.lease).await?;
     let lease = Lease {
         id: granted.id,
@@ -120,13 +122,13 @@ async fn enter(node: &Node) -> Result<Lease, Refusal> {
 async fn renew_until_lost(node: &Node, lease: Lease) {
     let mut lapsed = false;
     loop {
-        let sent = Instant::now();
+        let sent = clock::now();
         let pause = match renew(node, lease).await {
             Ok(Renewal::Ended) => return,
             Ok(Renewal::Unproven) => PAUSE,
             Ok(Renewal::Done) => {
                 extend(node, lease, sent).await;
-                (lease.ttl / RENEWALS_PER_LEASE).saturating_sub(sent.elapsed())
+                (lease.ttl / RENEWALS_PER_LEASE).saturating_sub(clock::now() - sent)
             }
             Err(error) => {
                 node.owned.not_renewed(if error.fate == Fate::Refused {

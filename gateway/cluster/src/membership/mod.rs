@@ -188,7 +188,7 @@ impl Drop for Membership {
             tasks.shutdown().await;
             if let Some((lease, _)) = node.owned.last_lease() {
                 node.owned.lease_lost();
-                lease::serve_until(node, Instant::now()).await;
+                lease::serve_until(node, rekey_transport::clock::now()).await;
                 node.control.revoke(lease).await;
             }
         });

@@ -5,6 +5,7 @@ use std::sync::{Arc, Mutex};
 use std::time::Instant;
 
 use rekey_store::StoreError;
+use rekey_transport::clock;
 use rekey_wire::{GroupId, GroupName};
 
 use crate::lock::locked;
@@ -45,7 +46,7 @@ pub struct OwnedGroups(Mutex<Held>);
 
 #[derive(Default)]
 struct Held {
-    /// Its ID, and until when it has certainly not ended.
+    /// Its ID, and until when, by [`clock::now`], it has certainly not ended.
     lease: Option<(i64, Instant)>,
     /// Why it was last not renewed.
     trouble: String,
@@ -92,7 +93,7 @@ impl Ownership {
 impl Held {
     fn lease(&self) -> Result<i64, String> {
         match self.lease {
-            Some((id, until)) if Instant::now() < until => Ok(id),
+            Some((id, until)) if clock::now() < until => Ok(id),
             _ if self.trouble.is_empty() => {
                 Err("this gateway's lease has not been renewed in time".into())
             }

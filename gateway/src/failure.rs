@@ -1,7 +1,6 @@
 //! Why a command ends without having done its job, and the exit code that says so.
 
 use std::fmt::Display;
-use std::io::Write;
 use std::process::ExitCode;
 
 use rekey_store::backup::BackupError;
@@ -32,11 +31,8 @@ impl Failure {
 
     /// Prints one line to stderr.
     pub fn report(&self, program: &str) -> ExitCode {
-        let _ = writeln!(
-            std::io::stderr(),
-            "{program}: {}",
-            one_line(&self.to_string())
-        );
+        rekey_log::write(format!("{program}: {}\n", one_line(&self.to_string())).into_bytes());
+        rekey_log::finish();
         self.exit_code()
     }
 }

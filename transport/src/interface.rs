@@ -78,10 +78,8 @@ impl Link {
         } else if !link.has_carrier {
             Err(Error::NoCarrier(interface()))
         } else if family == Family::V4 && link.ipv4.is_none() {
-            Err(Error::NoAddress {
-                interface: interface(),
-                family,
-            })
+            // Only the full list has the addresses with a label, such as `eth0:1`.
+            Interface::named(name)?.source(family, None).map(|_| link)
         } else {
             Ok(link)
         }

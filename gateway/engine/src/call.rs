@@ -62,6 +62,8 @@ pub(crate) enum Event {
     Done(Done),
     Committed(Ticket, Result<(), StoreError>),
     Sent(Receipt),
+    /// Why nothing that is sent leaves the host; `None` once it does again.
+    Link(Option<String>),
 }
 
 pub(crate) enum Output {

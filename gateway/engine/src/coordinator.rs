@@ -223,6 +223,7 @@ impl Coordinator {
             Event::Done(Done::Discarded) => {}
             Event::Committed(ticket, result) => self.on_committed(ticket, result),
             Event::Sent(receipt) => self.on_sent(receipt),
+            Event::Link(trouble) => self.status.send_error = trouble,
         }
     }
 
@@ -256,7 +257,7 @@ impl Coordinator {
     fn on_sent(&mut self, receipt: Receipt) {
         let metrics = &self.context.resources.metrics;
         metrics.sent(receipt.totals);
-        if receipt.epoch.is_some() {
+        if receipt.epoch.is_some() && receipt.error.is_none() {
             metrics.request_to_wire.observe(
                 self.context
                     .now

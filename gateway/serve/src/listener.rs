@@ -10,7 +10,8 @@ use tokio::net::{TcpListener, TcpStream};
 use crate::admission::{ConnectionLimiter, Permit};
 use crate::stop::Stop;
 
-/// A bound, non-blocking socket. An IPv6 one leaves IPv4 alone, so both can be listed.
+/// A bound, non-blocking socket, which works whenever the host has its address.
+/// An IPv6 one leaves IPv4 alone, so both can be listed.
 pub fn bind(address: SocketAddr, kind: Type) -> io::Result<Socket> {
     let open = || -> io::Result<Socket> {
         let socket = Socket::new(Domain::for_address(address), kind.nonblocking(), None)?;
@@ -19,6 +20,7 @@ pub fn bind(address: SocketAddr, kind: Type) -> io::Result<Socket> {
         }
         // On a UDP socket this would let a second gateway share the port.
         socket.set_reuse_address(kind == Type::STREAM)?;
+        rekey_transport::allow_absent_address(&socket, address)?;
         socket.bind(&address.into())?;
         Ok(socket)
     };

@@ -26,6 +26,7 @@ const ANSWER_WITHIN: Duration = Duration::from_secs(5);
 /// Serves metrics and health over plain HTTP on a thread of its own, until dropped.
 pub struct MetricsServer {
     phase: watch::Sender<Phase>,
+    trouble: watch::Sender<Option<String>>,
     addresses: Vec<SocketAddr>,
     _background: Background,
 }
@@ -40,12 +41,14 @@ pub(crate) enum Phase {
 struct Shared {
     scraper: Scraper,
     phase: watch::Receiver<Phase>,
+    trouble: watch::Receiver<Option<String>>,
 }
 
 impl MetricsServer {
     /// A port of 0 picks a free one. `/readyz` fails until [`Self::set_ready`] is called.
     pub fn start(listen: &[SocketAddr], registry: &Registry) -> io::Result<Self> {
         let (phase, watched) = watch::channel(Phase::Starting);
+        let trouble = watch::Sender::new(None);
         let router = Router::new()
             .route("/metrics", get(metrics))
             .route(
@@ -59,6 +62,7 @@ impl MetricsServer {
             .with_state(Arc::new(Shared {
                 scraper: Scraper::new(registry),
                 phase: watched,
+                trouble: trouble.subscribe(),
             }));
         let limiter = ConnectionLimiter::new(MAX_CONNECTIONS, None);
         let (background, addresses) = Background::start("metrics", 1, |stop| {
@@ -83,6 +87,7 @@ impl MetricsServer {
         })?;
         Ok(Self {
             phase,
+            trouble,
             addresses,
             _background: background,
         })
@@ -96,6 +101,11 @@ impl MetricsServer {
     /// From now on, health and readiness are this engine's.
     pub fn set_ready(&self, engine: Engine) {
         self.phase.send_replace(Phase::Serving(engine));
+    }
+
+    /// Something that the host lacks, and that the engine knows nothing of.
+    pub fn set_trouble(&self, trouble: Option<String>) {
+        self.trouble.send_replace(trouble);
     }
 
     pub fn set_stopping(&self) {
@@ -123,8 +133,12 @@ async fn metrics(State(shared): State<Arc<Shared>>) -> Response {
 /// A gateway that is starting or stopping is healthy but not ready: `meanwhile` says which is asked.
 async fn verdict(shared: Arc<Shared>, meanwhile: StatusCode) -> (StatusCode, String) {
     let phase = shared.phase.borrow().clone();
+    let of_host = shared.trouble.borrow().clone();
     let engine = match phase {
-        Phase::Starting => return (meanwhile, "starting\n".to_owned()),
+        Phase::Starting => match of_host {
+            Some(trouble) => return (StatusCode::SERVICE_UNAVAILABLE, trouble + "\n"),
+            None => return (meanwhile, "starting\n".to_owned()),
+        },
         Phase::Stopping => return (meanwhile, "stopping\n".to_owned()),
         Phase::Serving(engine) => engine,
     };
@@ -133,7 +147,7 @@ async fn verdict(shared: Arc<Shared>, meanwhile: StatusCode) -> (StatusCode, Str
         Ok(Err(cause)) => Some(cause.to_string()),
         Err(_) => Some("the engine does not answer".to_owned()),
     };
-    match trouble {
+    match trouble.or(of_host) {
         None => (StatusCode::OK, "ok\n".to_owned()),
         Some(trouble) => (StatusCode::SERVICE_UNAVAILABLE, trouble + "\n"),
     }

@@ -17,9 +17,9 @@ pub struct Log(reload::Handle<Targets, Registry>);
 impl Log {
     pub fn start(level: Level, json: bool) -> Self {
         let (filter, handle) = reload::Layer::new(targets(level));
-        // Reporting a failed write would panic on the same closed stderr.
+        // It would report its own errors straight to stderr, which may be stuck or closed.
         let lines = tracing_subscriber::fmt::layer()
-            .with_writer(std::io::stderr)
+            .with_writer(rekey_log::Stderr::start())
             .log_internal_errors(false);
         let filtered = Registry::default().with(filter);
         let _ = if json {
@@ -41,7 +41,7 @@ impl Log {
 fn targets(level: Level) -> Targets {
     Targets::new()
         .with_default(level)
-        .with_target("audit", Level::INFO)
+        .with_target(rekey_log::AUDIT, Level::INFO)
 }
 
 /// systemd names the stream that it connected, and a child that redirects stderr still inherits that.

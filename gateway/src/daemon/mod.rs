@@ -3,10 +3,13 @@
 mod config_gauges;
 mod etcd;
 mod groups;
+mod listeners;
+mod log_loss;
 mod logging;
 mod reload;
 mod setup;
 mod systemd;
+mod waiting;
 
 use std::io;
 use std::path::Path;
@@ -24,6 +27,8 @@ use tokio::signal::unix::{Signal, SignalKind, signal};
 
 use self::config_gauges::ConfigGauges;
 use self::groups::Opened;
+use self::listeners::AbsentAddresses;
+use self::log_loss::LogMetrics;
 use self::logging::Log;
 use self::reload::Reloader;
 pub use self::setup::Setup;
@@ -37,6 +42,15 @@ use crate::operations::Operations;
 const FAREWELL: Duration = Duration::from_secs(5);
 /// For the store, the sender, the listeners and the metrics' connections.
 const OTHER_DESCRIPTORS: usize = 256;
+/// How often the gateway looks at its host.
+const CHECK_INTERVAL: Duration = Duration::from_millis(500);
+
+#[derive(PartialEq, Eq)]
+enum Wake {
+    Stop,
+    Reload,
+    Check,
+}
 
 struct Signals {
     terminate: Signal,
@@ -54,11 +68,17 @@ pub fn run(file: &Path) -> Result<(), Failure> {
         .build()
         .map_err(Failure::failed)?;
     // From here on a signal waits for the start to finish, rather than killing the process.
-    let signals = runtime
+    let mut signals = runtime
         .block_on(async { Signals::catch() })
         .map_err(Failure::failed)?;
-    let setup = Setup::load(file)?;
-    let log = Log::start(setup.config.log_level, setup.config.log_json);
+    let config = Config::load(file)?;
+    let log = Log::start(config.log_level, config.log_json);
+    let pause = || runtime.block_on(signals.next()) != Wake::Stop;
+    let Some(setup) = waiting::setup(file, pause)? else {
+        return log_loss::save_unwritten_audit(&config.state);
+    };
+    let state = setup.config.state.clone();
+    log_loss::warn_of_unwritten_audit(&state);
     setup
         .warnings()
         .iter()
@@ -68,13 +88,14 @@ pub fn run(file: &Path) -> Result<(), Failure> {
     }
     let served = serve(setup, log, signals, &runtime);
     runtime.shutdown_timeout(FAREWELL);
-    served
+    served.and(log_loss::save_unwritten_audit(&state))
 }
 
 fn serve(setup: Setup, log: Log, mut signals: Signals, runtime: &Runtime) -> Result<(), Failure> {
     let registry = Registry::new();
     let gauges = ConfigGauges::register(&registry).map_err(Failure::failed)?;
     gauges.show(&setup.config, &setup.pki);
+    let log_metrics = LogMetrics::register(&registry).map_err(Failure::failed)?;
     // First, since its lock is what keeps a second gateway away from this one's sockets.
     let store = Opened::open(&setup, &registry)?;
     let cluster = setup.config.cluster.as_ref();
@@ -115,6 +136,8 @@ fn serve(setup: Setup, log: Log, mut signals: Signals, runtime: &Runtime) -> Res
         .block_on(operations.status())
         .map_err(Failure::failed)?;
     audited.begin();
+    let mut absent = AbsentAddresses::default();
+    absent.check(&config, &metrics);
     metrics.set_ready(engine.clone());
     let reporter = runtime.spawn(systemd::report(engine.clone()));
     systemd::ready();
@@ -130,7 +153,7 @@ fn serve(setup: Setup, log: Log, mut signals: Signals, runtime: &Runtime) -> Res
     );
 
     let mut reloader = Reloader {
-        latest: config.origin.clone(),
+        reloaded: None,
         started: &config,
         interface,
         engine,
@@ -139,10 +162,20 @@ fn serve(setup: Setup, log: Log, mut signals: Signals, runtime: &Runtime) -> Res
         gauges,
         log,
     };
-    while runtime.block_on(signals.next_is_reload()) {
-        systemd::reloading();
-        reloader.reload();
-        systemd::ready();
+    loop {
+        match runtime.block_on(signals.next()) {
+            Wake::Stop => break,
+            Wake::Reload => {
+                systemd::reloading();
+                reloader.reload();
+                systemd::ready();
+            }
+            Wake::Check => {
+                absent.check(&config, &metrics);
+                reloader.follow_interface();
+                log_metrics.update();
+            }
+        }
     }
 
     tracing::info!("stopping");
@@ -235,13 +268,13 @@ impl Signals {
         })
     }
 
-    /// Waits for a signal, and says whether it asks for a reload rather than a stop.
-    async fn next_is_reload(&mut self) -> bool {
+    async fn next(&mut self) -> Wake {
         tokio::select! {
             biased;
-            _ = self.terminate.recv() => false,
-            _ = self.interrupt.recv() => false,
-            _ = self.hang_up.recv() => true,
+            _ = self.terminate.recv() => Wake::Stop,
+            _ = self.interrupt.recv() => Wake::Stop,
+            _ = self.hang_up.recv() => Wake::Reload,
+            () = tokio::time::sleep(CHECK_INTERVAL) => Wake::Check,
         }
     }
 }

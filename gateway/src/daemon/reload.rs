@@ -9,7 +9,7 @@ use rekey_transport::Interface;
 use super::config_gauges::ConfigGauges;
 use super::logging::Log;
 use super::systemd;
-use crate::config::{self, Config, Key, Origin};
+use crate::config::{self, Config, Key};
 use crate::failure::Failure;
 use crate::operations::Operations;
 use crate::pki;
@@ -17,8 +17,9 @@ use crate::pki;
 pub struct Reloader<'a> {
     /// Settings that need a restart still have these values.
     pub started: &'a Config,
-    /// The others have these.
-    pub latest: Origin,
+    /// After a reload, the others have these.
+    pub reloaded: Option<Config>,
+    /// As it was when it last had an address for credentials.
     pub interface: Interface,
     pub engine: Engine,
     pub operations: Arc<Operations>,
@@ -29,16 +30,17 @@ pub struct Reloader<'a> {
 
 impl Reloader<'_> {
     pub fn reload(&mut self) {
-        let origin = match self.apply() {
-            Ok(origin) => origin,
+        let config = match self.apply() {
+            Ok(config) => config,
             Err(cause) => {
                 self.gauges.reload_succeeded.set(0);
                 tracing::error!("reload refused, so the old config stays in force: {cause}");
                 return systemd::reloaded(Some(&cause));
             }
         };
+        let origin = &config.origin;
         let applied: Vec<Key> = origin
-            .differences(&self.latest)
+            .differences(&self.latest().origin)
             .filter(|&key| config::reloads(key))
             .collect();
         let waiting: Vec<Key> = origin
@@ -49,13 +51,49 @@ impl Reloader<'_> {
             tracing::warn!("these settings need a restart: {}", waiting.join(", "));
         }
         tracing::info!(target: "audit", who = "SIGHUP", action = "reload", applied = applied.join(", "), "reloaded");
-        self.latest = origin;
+        self.reloaded = Some(config);
         systemd::reloaded(None);
     }
 
-    fn apply(&self) -> Result<Origin, Failure> {
+    /// Where the gateway listens on all addresses, credentials name the one that the interface has now.
+    pub fn follow_interface(&mut self) {
+        let config = self.latest();
+        if !(config.listeners()).any(|(_, address)| address.ip().is_unspecified()) {
+            return;
+        }
+        let Ok(interface) = Interface::named(&self.interface.name) else {
+            return;
+        };
+        let before = config.advertised(&self.interface).ok();
+        let now = config.advertised(&interface).ok();
+        let Some(addresses) = now.filter(|now| Some(now) != before.as_ref()) else {
+            return;
+        };
+        let members = addresses.members.join(" ");
+        match Pki::load(config, addresses) {
+            Ok(pki) => {
+                self.gauges.show(config, &pki);
+                self.operations.replace_pki(pki);
+                tracing::warn!("the interface's address has changed; new credentials name {members}");
+            }
+            Err(cause) => tracing::error!("credentials cannot name {members} before a reload: {cause}"),
+        }
+        self.interface = interface;
+    }
+
+    fn latest(&self) -> &Config {
+        self.reloaded.as_ref().unwrap_or(self.started)
+    }
+
+    fn apply(&self) -> Result<Config, Failure> {
         let mut config = Config::load(&self.started.origin.file)?;
-        config.check_network()?;
+        // The interface may be down just now, which is no fault of settings that have not changed.
+        let mut send = config.engine.send.clone();
+        send.rate_bits_per_second = self.started.engine.send.rate_bits_per_second;
+        let unchanged = send == self.started.engine.send;
+        if !(unchanged && config.engine.send.check().is_err_and(|why| why.may_pass())) {
+            config.check_network()?;
+        }
         // Credentials must name the addresses that are listened on now.
         config
             .enrolment
@@ -74,6 +112,6 @@ impl Reloader<'_> {
         self.operations.replace_pki(pki);
         self.catch_up.set_limits(config.catch_up);
         self.log.set_level(config.log_level);
-        Ok(config.origin)
+        Ok(config)
     }
 }

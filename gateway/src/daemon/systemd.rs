@@ -13,6 +13,10 @@ use crate::failure::Failure;
 /// The time between status lines, unless the watchdog needs them sooner.
 const REPORT_EVERY: Duration = Duration::from_secs(2);
 
+pub fn waiting(line: &str) {
+    notify(&[NotifyState::Status(&one_line(line))]);
+}
+
 pub fn loading() {
     notify(&[NotifyState::Status("loading the store")]);
 }

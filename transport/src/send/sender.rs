@@ -2,15 +2,17 @@
 
 use std::collections::VecDeque;
 use std::thread;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use super::backend::Backend;
 use super::pacer::Pacer;
 use super::settings::check_rate;
-use crate::{Burst, Error, Interface, SendSettings, Sent, Transport};
+use crate::{Burst, Error, Interface, Link, SendSettings, Sent, Transport};
 
 /// The most pieces that a transport is given at once.
 const MAX_BATCH: usize = 64;
+/// How long a link that was found working is taken to be so.
+const LINK_TRUSTED_FOR: Duration = Duration::from_millis(100);
 
 /// Sends multicast packets. It blocks and stays on the thread that opened it, so give it a thread
 /// of its own, outside any tokio runtime.
@@ -19,6 +21,8 @@ pub struct Sender {
     /// Closed by an error and opened afresh by the next send, which finds a replaced interface.
     backend: Option<Backend>,
     in_use: (Transport, &'static str),
+    /// The link when it last worked, and until when that need not be checked.
+    link: Option<(Link, Instant)>,
     pacer: Pacer,
     opened: Instant,
     batch: VecDeque<Burst>,
@@ -32,6 +36,7 @@ impl Sender {
             settings: settings.clone(),
             in_use: (backend.transport(), backend.name()),
             backend: Some(backend),
+            link: Link::named(&settings.interface).ok().map(|link| (link, Instant::now())),
             pacer: Pacer::new(settings.rate_bits_per_second),
             opened: Instant::now(),
             batch: VecDeque::with_capacity(MAX_BATCH),
@@ -63,6 +68,20 @@ impl Sender {
         }
         self.send_batch(batch_bytes)?;
         Ok(sent)
+    }
+
+    /// Fails if what is sent would not leave the host, which [`Self::send`] cannot tell. If the
+    /// link has changed, the transport is chosen and opened afresh. Most calls cost nothing.
+    pub fn check_link(&mut self) -> Result<(), Error> {
+        let now = Instant::now();
+        if self.link.is_none_or(|(_, until)| until <= now) {
+            let link = Link::for_sending(&self.settings.interface, self.settings.family)?;
+            let before = self.link.replace((link, now + LINK_TRUSTED_FOR));
+            if before.is_some_and(|(before, _)| before != link) {
+                self.backend = None;
+            }
+        }
+        Ok(())
     }
 
     /// Changes or lifts the rate cap.

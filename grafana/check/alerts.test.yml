@@ -451,3 +451,44 @@ tests:
             exp_annotations:
               summary: "a found revocations tampered with in etcd."
               runbook: docs/operations.md#rekeydrevocationsrepaired
+
+  - interval: 1m
+    input_series:
+      - {series: 'rekeyd_log_stuck_seconds{instance="a"}', values: 0+60x30}
+      - {series: 'rekeyd_log_stuck_seconds{instance="b"}', values: 0x30}
+    alert_rule_test:
+      - alertname: RekeydLogStuck
+        eval_time: 20m
+        exp_alerts:
+          - exp_labels: {severity: critical, instance: a}
+            exp_annotations:
+              summary: "Nothing reads the log of a."
+              runbook: docs/operations.md#rekeydlogstuck
+
+  - interval: 1m
+    input_series:
+      - {series: 'rekeyd_log_dropped_lines_total{instance="a", kind="audit"}', values: 0x10 3x20}
+      - {series: 'rekeyd_log_dropped_lines_total{instance="b", kind="ordinary"}', values: 0x10 3x20}
+    alert_rule_test:
+      - alertname: RekeydAuditLinesDropped
+        eval_time: 20m
+        exp_alerts:
+          - exp_labels: {severity: critical, instance: a, kind: audit}
+            exp_annotations:
+              summary: "The audit log of a has a gap."
+              runbook: docs/operations.md#rekeydauditlinesdropped
+
+  - interval: 1m
+    input_series:
+      - {series: 'rekeyd_member_losing_epochs{instance="a", group="g"}', values: 1x30}
+      - {series: 'rekeyd_member_catch_ups_unanswered{instance="a", group="g"}', values: 0x30}
+      - {series: 'rekeyd_member_losing_epochs{instance="b", group="g"}', values: 0x30}
+      - {series: 'rekeyd_member_catch_ups_unanswered{instance="b", group="g"}', values: 0x30}
+    alert_rule_test:
+      - alertname: RekeydMemberFallsBack
+        eval_time: 20m
+        exp_alerts:
+          - exp_labels: {severity: warning, instance: a, group: g}
+            exp_annotations:
+              summary: "a gets its keys by a slower way."
+              runbook: docs/operations.md#rekeydmemberfallsback

@@ -41,6 +41,20 @@ groups:
           summary: "{{ $labels.instance }} cannot send multicast."
           runbook: docs/operations.md#rekeydsendfailing
 
+      - alert: RekeydLogStuck
+        expr: rekeyd_log_stuck_seconds > 30
+        labels: {severity: critical}
+        annotations:
+          summary: "Nothing reads the log of {{ $labels.instance }}."
+          runbook: docs/operations.md#rekeydlogstuck
+
+      - alert: RekeydAuditLinesDropped
+        expr: increase(rekeyd_log_dropped_lines_total{kind="audit"}[1h]) > 0
+        labels: {severity: critical}
+        annotations:
+          summary: "The audit log of {{ $labels.instance }} has a gap."
+          runbook: docs/operations.md#rekeydauditlinesdropped
+
       - alert: RekeydKeyNearExpiry
         expr: (rekeyd_key_life_used_ratio or rekeyd_oldest_key_age_seconds / rekeyd_key_lifetime_seconds) > 0.85
         labels: {severity: critical}
@@ -216,6 +230,14 @@ groups:
         annotations:
           summary: "{{ $labels.instance }} holds no key of group {{ $labels.group }}."
           runbook: docs/operations.md#rekeydmemberwithoutkey
+
+      - alert: RekeydMemberFallsBack
+        expr: rekeyd_member_losing_epochs + rekeyd_member_catch_ups_unanswered > 0
+        for: 15m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} gets its keys by a slower way."
+          runbook: docs/operations.md#rekeydmemberfallsback
 
       - alert: RekeydMemberHearsNoMulticast
         expr: rekeyd_member_multicast_silent == 1

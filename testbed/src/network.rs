@@ -5,7 +5,6 @@ use std::sync::atomic::{AtomicU8, Ordering};
 
 use crate::host::Host;
 use crate::namespace::Namespace;
-use crate::wait::wait_until;
 
 /// Two separate Ethernet segments, 0 and 1, each a bridge in a namespace that no host shares.
 ///
@@ -72,18 +71,7 @@ impl Network {
         let number = self.hosts.fetch_add(1, Ordering::Relaxed) + 1;
         assert!(number < 255, "a network holds 254 hosts");
         let host = Host::create(number, segments, Some(self.switch.clone()));
-        for segment in segments {
-            let port = format!("port{segment}-{number}");
-            self.switch.execute(&format!(
-                "ip link add {port} up master bridge{segment} type veth peer name net{segment} netns {}",
-                host.namespace_name()
-            ));
-            host.configure(*segment);
-            wait_until("the bridge port to forward", || {
-                let state = self.switch.execute(&format!("ip -d link show dev {port}"));
-                state.contains("state UP") && state.contains("state forwarding")
-            });
-        }
+        segments.iter().for_each(|&segment| host.attach(segment));
         host.wait_for_links();
         host
     }

@@ -80,7 +80,7 @@ impl Transmission {
         let (packets, bytes) = size(failed.iter().chain(&self.bursts));
         self.totals.packets -= packets;
         self.totals.bytes -= bytes;
-        self.totals.wraps = 0;
+        (self.totals.epochs, self.totals.changes, self.totals.wraps) = (0, 0, 0);
         self.bursts.clear();
         self.heartbeats
             .iter_mut()

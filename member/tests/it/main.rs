@@ -4,6 +4,7 @@ mod authority;
 mod crowd;
 mod dependencies;
 mod enrolment;
+mod hosts;
 mod key_file;
 mod library;
 mod machine;

@@ -32,6 +32,8 @@ use crate::{BadSetting, Engine, Settings, Status};
 const MAX_QUEUED_CALLS: usize = 32_768;
 /// A commit that takes this long counts as a failing store until it ends.
 const HUNG_WRITE: Duration = Duration::from_secs(10);
+/// Timers stand still during a suspension, so the clock is read at least this often.
+const LONGEST_SLEEP: Duration = Duration::from_secs(1);
 
 /// Why an engine did not start.
 #[derive(Debug, thiserror::Error)]
@@ -177,8 +179,8 @@ impl Driver {
     fn run(mut self) {
         while !self.coordinator.has_stopped() {
             let wake = self.coordinator.next_wake();
-            let timeout = wake.map_or(Duration::from_secs(3600), |wake| {
-                wake.saturating_sub(self.clock.now())
+            let timeout = wake.map_or(LONGEST_SLEEP, |wake| {
+                wake.saturating_sub(self.clock.now()).min(LONGEST_SLEEP)
             });
             select_biased! {
                 recv(self.events) -> event => event.into_iter().for_each(|event| self.coordinator.on_event(event, self.clock.now())),

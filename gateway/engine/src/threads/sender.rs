@@ -6,11 +6,12 @@ use std::sync::Arc;
 use std::thread::JoinHandle;
 use std::time::Duration;
 
-use crossbeam::channel::{self, Receiver, Sender};
+use crossbeam::channel::{self, Receiver, RecvTimeoutError, Sender};
 use rekey_transport::{Burst, SendSettings};
 use rekey_wire::GroupId;
 
 use super::{BusyTimer, StartError, spawn_prompt};
+use crate::Totals;
 use crate::call::Event;
 use crate::job::SharedResources;
 use crate::metrics::Stage;
@@ -20,6 +21,8 @@ use crate::transmission::Transmission;
 const MAX_TURN_BURSTS: usize = 16;
 const MAX_TURN: Duration = Duration::from_millis(1);
 const BURST_BITS: u64 = 500_000;
+/// How often the link is looked at while there is nothing to send.
+const IDLE_CHECK: Duration = Duration::from_millis(250);
 /// Heartbeats are so short that this many take no longer than one burst of an epoch.
 const HEARTBEATS_IN_A_BURST: usize = crate::heartbeats::BATCH;
 
@@ -55,6 +58,7 @@ pub(super) fn start(
                     queues: HashMap::new(),
                     turns: VecDeque::new(),
                     failing: false,
+                    link_trouble: None,
                 }
                 .run(&orders_in);
             }
@@ -78,12 +82,14 @@ struct Outbox {
     /// The groups that have a queue, next first.
     turns: VecDeque<GroupId>,
     failing: bool,
+    link_trouble: Option<String>,
 }
 
 struct Outgoing {
     transmission: Transmission,
     spent: Duration,
     error: Option<String>,
+    reached_no_wire: bool,
 }
 
 impl Outbox {
@@ -97,14 +103,29 @@ impl Outbox {
         loop {
             depth.set(self.queues.len() as i64);
             if self.turns.is_empty() {
-                let Ok(order) = orders.recv() else { return };
-                self.take(order);
+                match orders.recv_timeout(IDLE_CHECK) {
+                    Ok(order) => self.take(order),
+                    Err(RecvTimeoutError::Timeout) => {}
+                    Err(RecvTimeoutError::Disconnected) => return,
+                }
             }
+            self.check_link();
             orders.try_iter().for_each(|order| self.take(order));
             if let Some(group) = self.turns.pop_front() {
                 self.send_turn(group, &mut bursts);
             }
         }
+    }
+
+    fn check_link(&mut self) {
+        let trouble = self.socket.check_link().err().map(|why| why.to_string());
+        match &trouble {
+            _ if trouble == self.link_trouble => return,
+            Some(error) => tracing::error!(%error, "multicast does not leave this host; waiting"),
+            None => tracing::info!("the multicast interface works again"),
+        }
+        let _ = self.events.send(Event::Link(trouble.clone()));
+        self.link_trouble = trouble;
     }
 
     fn take(&mut self, order: Order) {
@@ -118,6 +139,7 @@ impl Outbox {
                     transmission,
                     spent: Duration::ZERO,
                     error: None,
+                        reached_no_wire: false,
                 });
             }
             Order::SetRate(rate) => match self.socket.set_rate(rate) {
@@ -148,18 +170,26 @@ impl Outbox {
             .inc_by(spent.as_secs_f64());
         // What cannot be sent is given up: the epoch is durable, and members catch up.
         if let Err(error) = &result {
-            if !self.failing {
+            if !self.failing && self.link_trouble.is_none() {
                 tracing::error!(%error, "multicast cannot be sent; members must catch up by unicast");
             }
             outgoing.error = Some(error.to_string());
             outgoing.transmission.give_up(bursts);
+        }
+        // Without a carrier it is sent all the same, for the members on this host.
+        if self.link_trouble.is_some() {
+            outgoing.error.clone_from(&self.link_trouble);
+            outgoing.reached_no_wire = true;
         }
         self.failing = result.is_err();
         bursts
             .drain(..)
             .for_each(|burst| self.resources.recycle(burst.buffer));
 
-        if let Some(done) = queue.pop_front_if(|outgoing| outgoing.transmission.bursts.is_empty()) {
+        if let Some(mut done) = queue.pop_front_if(|outgoing| outgoing.transmission.bursts.is_empty()) {
+            if done.reached_no_wire {
+                done.transmission.totals = Totals::default();
+            }
             if done.transmission.epoch.is_some() {
                 self.resources.metrics.stage(Stage::Send, done.spent);
             }

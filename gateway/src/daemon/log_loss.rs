@@ -58,13 +58,17 @@ pub fn save_unwritten_audit(folder: &Path) -> Result<(), Failure> {
         file.sync_all()
     };
     save().map_err(|cause| {
-        Failure::failed(format!("audit lines are lost: cannot write {path:?}: {cause}"))
+        Failure::failed(format!(
+            "audit lines are lost: cannot write {path:?}: {cause}"
+        ))
     })
 }
 
 pub fn warn_of_unwritten_audit(folder: &Path) {
     let path = folder.join(UNWRITTEN_AUDIT);
     if path.exists() {
-        tracing::warn!("{path:?} holds audit lines that stderr did not take; keep them, and remove it");
+        tracing::warn!(
+            "{path:?} holds audit lines that stderr did not take; keep them, and remove it"
+        );
     }
 }

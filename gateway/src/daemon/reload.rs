@@ -70,13 +70,17 @@ impl Reloader<'_> {
             return;
         };
         let members = addresses.members.join(" ");
-        match Pki::load(config, addresses) {
+        match pki::load(config, addresses) {
             Ok(pki) => {
                 self.gauges.show(config, &pki);
                 self.operations.replace_pki(pki);
-                tracing::warn!("the interface's address has changed; new credentials name {members}");
+                tracing::warn!(
+                    "the interface's address has changed; new credentials name {members}"
+                );
             }
-            Err(cause) => tracing::error!("credentials cannot name {members} before a reload: {cause}"),
+            Err(cause) => {
+                tracing::error!("credentials cannot name {members} before a reload: {cause}")
+            }
         }
         self.interface = interface;
     }
@@ -88,10 +92,9 @@ impl Reloader<'_> {
     fn apply(&self) -> Result<Config, Failure> {
         let mut config = Config::load(&self.started.origin.file)?;
         // The interface may be down just now, which is no fault of settings that have not changed.
-        let mut send = config.engine.send.clone();
-        send.rate_bits_per_second = self.started.engine.send.rate_bits_per_second;
-        let unchanged = send == self.started.engine.send;
-        if !(unchanged && config.engine.send.check().is_err_and(|why| why.may_pass())) {
+        let is_changed = (config.origin.differences(&self.started.origin))
+            .any(|key| key.starts_with("multicast.") && !config::reloads(key));
+        if is_changed || !config.engine.send.check().is_err_and(|why| why.may_pass()) {
             config.check_network()?;
         }
         // Credentials must name the addresses that are listened on now.

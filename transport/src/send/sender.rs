@@ -36,7 +36,9 @@ impl Sender {
             settings: settings.clone(),
             in_use: (backend.transport(), backend.name()),
             backend: Some(backend),
-            link: Link::named(&settings.interface).ok().map(|link| (link, Instant::now())),
+            link: Link::named(&settings.interface)
+                .ok()
+                .map(|link| (link, Instant::now())),
             pacer: Pacer::new(settings.rate_bits_per_second),
             opened: Instant::now(),
             batch: VecDeque::with_capacity(MAX_BATCH),

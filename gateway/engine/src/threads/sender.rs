@@ -139,7 +139,7 @@ impl Outbox {
                     transmission,
                     spent: Duration::ZERO,
                     error: None,
-                        reached_no_wire: false,
+                    reached_no_wire: false,
                 });
             }
             Order::SetRate(rate) => match self.socket.set_rate(rate) {
@@ -186,7 +186,9 @@ impl Outbox {
             .drain(..)
             .for_each(|burst| self.resources.recycle(burst.buffer));
 
-        if let Some(mut done) = queue.pop_front_if(|outgoing| outgoing.transmission.bursts.is_empty()) {
+        if let Some(mut done) =
+            queue.pop_front_if(|outgoing| outgoing.transmission.bursts.is_empty())
+        {
             if done.reached_no_wire {
                 done.transmission.totals = Totals::default();
             }

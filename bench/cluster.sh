@@ -36,7 +36,8 @@ await() {
 init() {
   "$bin/rekeyd" init "$work/$1" --listen "127.0.0.1:$((port + 10 + $2))" \
     --multicast-port "$port" --no-metrics >/dev/null
-  sed -i 's/^# max_mbit_per_second = .*/max_mbit_per_second = 0/' "$work/$1/rekeyd.toml"
+  # With a cap on the wire or on members' traffic, epochs would wait for that and not for the store.
+  sed -i -E 's/^(# )?((max|member)_mbit_per_second) = .*/\2 = 0/' "$work/$1/rekeyd.toml"
 }
 
 run() {

@@ -124,6 +124,28 @@ impl<'a> Etcd<'a> {
         }
     }
 
+    /// The path of a snapshot of a cluster with one member.
+    pub fn save_snapshot(&self) -> String {
+        let snapshot = format!("{}/snapshot", self.folder.path().display());
+        self.ctl(&["snapshot", "save", &snapshot]);
+        snapshot
+    }
+
+    /// Starts the one member again from a snapshot.
+    pub fn roll_back(&mut self, snapshot: &str) {
+        let [data, old] = ["m0", "old"].map(|name| self.folder.path().join(name));
+        self.ctl(&[
+            "snapshot",
+            "restore",
+            snapshot,
+            &format!("--data-dir={}", old.display()),
+        ]);
+        self.kill(0);
+        std::fs::remove_dir_all(&data).expect("remove etcd's data");
+        std::fs::rename(old, data).expect("put the snapshot's data in place");
+        self.restart_with(&self.flags.clone());
+    }
+
     /// Waits for a member that says that it leads.
     #[track_caller]
     pub fn leader(&self) -> usize {

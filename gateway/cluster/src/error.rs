@@ -4,6 +4,8 @@ use std::fmt::Display;
 
 use rekey_store::backup::BackupError;
 
+use crate::etcd::EtcdError;
+
 /// A setting goes by the name that operators know it by, such as `cluster.prefix`.
 #[derive(Debug, thiserror::Error)]
 pub enum SetupError {
@@ -17,6 +19,18 @@ pub enum SetupError {
     Backup(#[from] BackupError),
     #[error("{0}")]
     Failed(String),
+}
+
+impl From<EtcdError> for SetupError {
+    fn from(error: EtcdError) -> Self {
+        let advice = match error.is_denial() {
+            true => {
+                "; the gateway's role needs `etcdctl role grant-permission ROLE --prefix readwrite PREFIX` for cluster.prefix"
+            }
+            false => "",
+        };
+        Self::unavailable("cluster.etcd", format!("{error}{advice}"))
+    }
 }
 
 impl SetupError {

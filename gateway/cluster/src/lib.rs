@@ -11,6 +11,8 @@
 //! | `calls` | Carries each call to the group's owner |
 //! | `committing` | The engine's store: packs the writes of owned groups into transactions |
 //! | `loading` | Fills an unused prefix from a store or a backup |
+//! | `nesting` | Keeps a new cluster's prefix apart from the others |
+//! | `record` | The file in which a gateway remembers its cluster |
 //! | `node` | What one gateway knows and owns |
 //! | `peers` | Connections and messages between gateways |
 //! | `storage` | Keys and values in etcd; each write requires the owner's key to be unchanged |
@@ -30,8 +32,10 @@ mod membership;
 mod metrics;
 #[cfg(test)]
 mod model;
+mod nesting;
 mod node;
 mod peers;
+mod record;
 mod settings;
 mod storage;
 
@@ -41,4 +45,5 @@ pub use etcd::Access;
 pub use loading::{import, restore};
 pub use membership::{Candidate, Membership};
 pub use node::EtcdMember;
+pub use record::{check_alone, leave};
 pub use settings::{Params, Settings};

@@ -19,8 +19,10 @@ use crate::connection::Connection;
 use crate::error::SetupError;
 use crate::etcd::messages::{Compare, Op};
 use crate::membership::admission;
+use crate::nesting;
+use crate::record::Record;
 use crate::settings::Params;
-use crate::storage::layout::{Area, Control, Hold, encode};
+use crate::storage::layout::{Area, Control, Hold, Identity, encode};
 use crate::storage::{Failed, Fence, Storage, View, Writer};
 
 const VALUES_PER_WRITE: usize = 16;
@@ -30,6 +32,8 @@ struct Loader {
     storage: Arc<Storage>,
     runtime: Handle,
     writer: Writer,
+    /// The cluster that this gateway has been in.
+    earlier: Option<Record>,
 }
 
 /// Copies the embedded store byte for byte, so members keep their keys. Returns the number of
@@ -38,7 +42,7 @@ pub fn import(params: &Params<'_>) -> Result<(usize, PathBuf), SetupError> {
     let store =
         Embedded::open(params.store_folder, params.master_key).map_err(SetupError::failed)?;
     let connection = Connection::open(params, &Registry::new())?;
-    let mut loader = Loader::begin(&connection)?;
+    let mut loader = Loader::begin(&connection, params)?;
     let view = store.reader().view().map_err(SetupError::failed)?;
     let groups = copy(&view, &mut loader)
         .and_then(|()| loader.finish(params))
@@ -54,7 +58,7 @@ pub fn import(params: &Params<'_>) -> Result<(usize, PathBuf), SetupError> {
 pub fn restore(params: &Params<'_>, backup: &Path) -> Result<Restored, SetupError> {
     let archive = Archive::open(backup, params.master_key)?;
     let connection = Connection::open(params, &Registry::new())?;
-    let mut loader = Loader::begin(&connection)?;
+    let mut loader = Loader::begin(&connection, params)?;
     let now = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default();
     let groups = rekey_engine::reissue(&archive, &mut loader, now)
         .and_then(|_| loader.finish(params))
@@ -86,15 +90,10 @@ fn copy(source: &dyn Source, loader: &mut Loader) -> Result<(), StoreError> {
 
 impl Loader {
     /// Takes over from any earlier load, and clears what that left.
-    fn begin(connection: &Connection) -> Result<Self, SetupError> {
+    fn begin(connection: &Connection, params: &Params<'_>) -> Result<Self, SetupError> {
         let storage = &connection.storage;
         let (layout, key) = (&storage.layout, storage.layout.key(Control::Loading));
-        let get = |key| {
-            connection
-                .handle
-                .block_on(storage.etcd.get(key))
-                .map_err(|cause| SetupError::unavailable("cluster.etcd", cause))
-        };
+        let get = |key| connection.handle.block_on(storage.etcd.get(key));
         if get(layout.key(Control::Identity))?.is_some() {
             let cause = format!(
                 "{:?} holds a cluster already, which is never overwritten; choose a new prefix",
@@ -102,6 +101,10 @@ impl Loader {
             );
             return Err(SetupError::wrong("cluster.prefix", cause));
         }
+        let earlier = Record::read(params.store_folder)?;
+        connection
+            .handle
+            .block_on(nesting::check(storage, earlier.as_ref()))?;
         let revision = get(key.clone())?.map_or(0, |earlier| earlier.mod_revision);
         let writer = Writer::new(Fence {
             key,
@@ -113,6 +116,7 @@ impl Loader {
             storage: storage.clone(),
             runtime: connection.handle.clone(),
             writer,
+            earlier,
         };
         let left = [
             layout.area(Area::Rows),
@@ -149,13 +153,25 @@ impl Loader {
         let revocations = Revocation::read_after(&view(), 0)?
             .last()
             .map_or(0, |last| last.number);
+        let identity = Identity {
+            replaces: self.earlier.as_ref().map(|earlier| earlier.cluster.clone()),
+            ..admission::new_identity(params)
+        };
         self.apply(vec![
             Op::put(layout.key(Control::Revocations), encode(&revocations)),
-            Op::put(
-                layout.key(Control::Identity),
-                encode(&admission::new_identity(params)),
-            ),
+            Op::put(layout.key(Control::Identity), encode(&identity)),
         ])?;
+        // An earlier record leads here through the identity, and stays until this gateway has
+        // joined, so that trying a restore out does not bar the way back. A folder made here might
+        // not be the service's own. The gateway writes the record again, and warns if it cannot.
+        if self.earlier.is_none() && params.store_folder.is_dir() {
+            let record = Record {
+                cluster: identity.cluster,
+                prefix: layout.prefix.clone(),
+                revision: 0,
+            };
+            let _ = record.write(params.store_folder);
+        }
         // It means nothing once there is an identity.
         let _ = self.runtime.block_on(
             storage

@@ -18,7 +18,7 @@ mod scrape;
 mod stop;
 mod throttle;
 
-pub use address::{Addresses, host};
+pub use address::{Addresses, Trust, host};
 pub use background::Background;
 pub use catch_up::{CatchUpLimits, CatchUpServer};
 pub use counters::{counters, registered};

@@ -35,6 +35,7 @@ pub fn run(args: Args) -> Result<(), Failure> {
         Command::Run => daemon::run(&args.config),
         Command::Restore { file } => restore(&args.config, &file),
         Command::Cluster(ClusterCommand::Import) => import(&args.config),
+        Command::Cluster(ClusterCommand::Leave) => leave(&args.config),
         Command::Generate { artefact } => print(|out| generate(artefact, Args::command(), out)),
     }
 }
@@ -65,6 +66,17 @@ fn check(file: &Path) -> Result<(), Failure> {
         let _ = writeln!(std::io::stderr(), "rekeyd: warning: {}", one_line(&warning));
     }
     print(|out| writeln!(out, "{}: ok", file.display()))
+}
+
+fn leave(config: &Path) -> Result<(), Failure> {
+    let left = rekey_cluster::leave(&Config::load(config)?.state).map_err(Failure::failed)?;
+    print(|out| match left {
+        true => writeln!(
+            out,
+            "this gateway has forgotten its cluster; nothing in etcd was changed"
+        ),
+        false => writeln!(out, "this gateway remembers no cluster"),
+    })
 }
 
 fn import(config: &Path) -> Result<(), Failure> {

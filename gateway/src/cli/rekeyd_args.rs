@@ -43,7 +43,7 @@ pub enum Command {
         /// A file written by `rekeyctl backup` under the same master key
         file: PathBuf,
     },
-    /// Turn a single gateway into a cluster
+    /// Turn a single gateway into a cluster, or leave one
     #[command(subcommand)]
     Cluster(ClusterCommand),
     /// Print the man page or a shell's completions
@@ -55,6 +55,11 @@ pub enum Command {
 pub enum ClusterCommand {
     /// Move this gateway's store into etcd; members keep their keys. Stop the gateway first
     Import,
+    /// Forget the cluster that this gateway has been in, so that it may join or found another, or
+    /// run alone. Stop the gateway first
+    ///
+    /// A cluster that it founds has no groups and no revocations. To get those back, restore a backup.
+    Leave,
 }
 
 #[derive(Debug, clap::Args)]

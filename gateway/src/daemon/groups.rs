@@ -28,9 +28,12 @@ impl Opened {
                 let candidate = Candidate::new(&setup.cluster_params(cluster)?, registry);
                 Self::Cluster(candidate.map_err(|error| setup.explain(error))?.into())
             }
-            None => Self::Embedded(
-                Embedded::open(&setup.config.state, &setup.master_key).map_err(Failure::failed)?,
-            ),
+            None => {
+                let folder = &setup.config.state;
+                let store = Embedded::open(folder, &setup.master_key).map_err(Failure::failed)?;
+                rekey_cluster::check_alone(folder, &store).map_err(|error| setup.explain(error))?;
+                Self::Embedded(store)
+            }
         })
     }
 

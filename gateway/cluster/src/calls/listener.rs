@@ -16,7 +16,7 @@ use tokio::time::timeout;
 use super::serving;
 use crate::node::Node;
 use crate::peers::messages::{Call, Fault};
-use crate::peers::{CONNECT_WITHIN, Failure, PING_EVERY, PONG_WITHIN, QUICK_BYTES, work};
+use crate::peers::{CALLEE, CONNECT_WITHIN, Failure, PING_EVERY, PONG_WITHIN, QUICK_BYTES, work};
 
 const MAX_CONNECTIONS: usize = 128;
 const CALLS_PER_CONNECTION: u32 = 4096;
@@ -61,6 +61,8 @@ async fn answer(
     node: Arc<Node>,
     request: Request<Incoming>,
 ) -> Result<Response<Full<Bytes>>, Failure> {
+    let callee = request.headers().get(CALLEE);
+    let is_for_another = callee.is_some_and(|callee| *callee != *node.name);
     let body = Limited::new(request.into_body(), MAX_CALL_BYTES)
         .collect()
         .await?
@@ -70,6 +72,11 @@ async fn answer(
     });
     let bulky = call.as_ref().is_ok_and(Call::is_bulky);
     let answer = match call {
+        // Our answer must not pass for the callee's, least of all that it has applied a revocation.
+        _ if is_for_another => Err(Fault::Elsewhere(format!(
+            "its address leads to gateway \"{}\" instead; give each gateway a cluster.listen that the other machines reach",
+            node.name
+        ))),
         Ok(call) => serving::serve(&node, call).await,
         Err(cause) => Err(Fault::Unavailable(format!(
             "gateway \"{}\" does not understand the call: {cause}",

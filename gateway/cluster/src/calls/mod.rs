@@ -287,7 +287,7 @@ impl Cluster {
             }
         };
         tokio::select! {
-            answer = node.peers.ask(&presence.address, &call) => answer.unwrap_or_else(|cause| {
+            answer = node.peers.ask(gateway, &presence.address, &call) => answer.unwrap_or_else(|cause| {
                 Err(Fault::Elsewhere(format!("cannot reach gateway \"{gateway}\" at {}: {cause}", presence.address)))
             }),
             fault = hopeless => Err(fault),

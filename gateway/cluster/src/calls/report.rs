@@ -206,11 +206,16 @@ impl Cluster {
                 let answer = async {
                     match name == node.name {
                         true => Ok(super::serving::serve(&node, Call::Load).await),
-                        false => node.peers.ask(&live.presence.address, &Call::Load).await,
+                        false => {
+                            node.peers
+                                .ask(&name, &live.presence.address, &Call::Load)
+                                .await
+                        }
                     }
                 };
                 let load = match tokio::time::timeout(ANSWER_WITHIN, answer).await {
                     Ok(Ok(Ok(Answer::Load(load)))) => Ok(load),
+                    Ok(Ok(Err(fault))) => Err(fault.to_string()),
                     Ok(Err(cause)) => Err(format!(
                         "it cannot be reached at {}: {cause}",
                         live.presence.address
@@ -225,6 +230,7 @@ impl Cluster {
 
     fn describe(&self, loads: &BTreeMap<String, Result<Load, String>>) -> Report {
         let (node, directory) = (&self.0, locked(&self.0.directory));
+        let ours = locked(&node.addresses).trust.clone();
         let describe = |(name, addresses): (&String, &rekey_serve::Addresses)| {
             let answer = loads.get(name);
             let load = answer.and_then(|answer| answer.as_ref().ok());
@@ -235,6 +241,10 @@ impl Cluster {
                 problem,
                 ..
             } = load.cloned().unwrap_or_default();
+            let conflict = addresses
+                .trust
+                .conflict(&ours, &node.name)
+                .filter(|_| answer.is_some() && *name != node.name);
             GatewayReport {
                 name: name.clone(),
                 state: directory.state(name).to_owned(),
@@ -246,7 +256,8 @@ impl Cluster {
                 standby_lag_epochs,
                 problem: answer
                     .and_then(|answer| answer.as_ref().err().cloned())
-                    .or(problem),
+                    .or(problem)
+                    .or(conflict.map(|(setting, cause)| format!("{setting}: {cause}"))),
             }
         };
         let (gateways, unowned_groups): (Vec<_>, _) = (

@@ -3,15 +3,17 @@
 use std::collections::BTreeMap;
 use std::sync::atomic::Ordering;
 
-use rekey_engine::Revocation;
-use rekey_store::{Embedded, FORMAT, GATEWAY, OpenError, Source, StoreError};
+use rekey_store::{Embedded, FORMAT, OpenError, StoreError};
 
 use crate::error::SetupError;
 use crate::etcd::EtcdError;
 use crate::etcd::messages::{Compare, Op, RangeRequest};
 use crate::lock::locked;
+use crate::membership::others;
+use crate::nesting;
 use crate::node::Node;
 use crate::node::SharedSettings;
+use crate::record::{Record, has_state};
 use crate::settings::Params;
 use crate::storage::Storage;
 use crate::storage::layout::{Control, Identity, LAYOUT, Phase, decode, encode};
@@ -23,6 +25,10 @@ pub enum Refusal {
     Setting(String, String),
     #[error("a gateway of this name is running already; give each its own")]
     NameTaken,
+    #[error(
+        "gateway \"{name}\" is reached at {address} too, so each would call itself; give each gateway a cluster.listen that the other machines reach"
+    )]
+    AddressTaken { name: String, address: String },
     /// Another gateway came or went meanwhile.
     #[error("the cluster keeps changing")]
     Raced,
@@ -30,6 +36,8 @@ pub enum Refusal {
     Etcd(#[from] EtcdError),
     #[error(transparent)]
     Store(#[from] StoreError),
+    #[error(transparent)]
+    Setup(#[from] SetupError),
 }
 
 impl Refusal {
@@ -42,6 +50,9 @@ impl Refusal {
             Self::Setting(key, cause) => SetupError::wrong(&key, cause),
             // An election prolongs the lease of a gateway that crashed, so it is worth trying again.
             Self::NameTaken => SetupError::unavailable("cluster.name", self),
+            Self::AddressTaken { .. } => SetupError::wrong("cluster.listen", self),
+            Self::Etcd(error) => error.into(),
+            Self::Setup(error) => error,
             _ => SetupError::unavailable("cluster.etcd", self),
         }
     }
@@ -55,6 +66,7 @@ pub fn new_identity(params: &Params<'_>) -> Identity {
         cluster: hex::encode(rand::random::<[u8; 8]>()),
         master_key_check: hex::encode(params.master_key.check()),
         public_key: hex::encode(params.public_key.0),
+        replaces: None,
     }
 }
 
@@ -63,7 +75,8 @@ pub async fn check_shared_settings(
     storage: &Storage,
     params: &Params<'_>,
 ) -> Result<SharedSettings, SetupError> {
-    let identity = read_or_found(storage, params)
+    let record = Record::read(params.store_folder)?;
+    let identity = read_or_found(storage, params, record.as_ref())
         .await
         .and_then(|theirs| check(&new_identity(params), theirs));
     let engine = params.engine;
@@ -85,6 +98,7 @@ pub async fn check_shared_settings(
         ("parity", engine.parity.to_string()),
     ];
     Ok(SharedSettings {
+        is_returning: record.is_some(),
         identity: identity.map_err(Refusal::into_error)?,
         multicast: multicast
             .into_iter()
@@ -93,18 +107,38 @@ pub async fn check_shared_settings(
     })
 }
 
-async fn read_or_found(storage: &Storage, params: &Params<'_>) -> Result<Identity, Refusal> {
+async fn read_or_found(
+    storage: &Storage,
+    params: &Params<'_>,
+    record: Option<&Record>,
+) -> Result<Identity, Refusal> {
     let Storage { etcd, layout, .. } = storage;
     let key = layout.key(Control::Identity);
-    let stored = etcd.get(key.clone()).await?;
+    let mut read = etcd.range(&RangeRequest::key(key.clone())).await?;
+    if record.is_some_and(|record| read.header.revision < record.revision) {
+        // The read may only have been stale.
+        etcd.get_through_log(key.clone()).await?;
+        read = etcd.range(&RangeRequest::key(key.clone())).await?;
+    }
+    let stored: Option<Identity> = read.kvs.first().map(decode).transpose()?;
     // A store that cannot be read is no reason to stay out of a cluster that exists.
     if has_own_groups(params).or_else(|cause| stored.as_ref().map(|_| false).ok_or(cause))? {
         let cause = "this gateway has state of its own, which the cluster would leave behind; move it in with `rekeyd cluster import`, or move the folder away";
         return Err(Refusal::setting("store.folder", cause));
     }
-    if let Some(entry) = stored {
-        return Ok(decode(&entry)?);
+    // A later layout's identity may not say which cluster it is.
+    let is_newer = stored
+        .as_ref()
+        .is_some_and(|stored| stored.layout != LAYOUT);
+    let objection = record
+        .and_then(|record| record.objection(&layout.prefix, stored.as_ref(), read.header.revision));
+    if let Some(cause) = objection.filter(|_| !is_newer) {
+        return Err(Refusal::setting("cluster.prefix", cause));
     }
+    if let Some(identity) = stored {
+        return Ok(identity);
+    }
+    nesting::check(storage, None).await?;
     etcd.txn(
         vec![Compare::empty(layout.control())],
         vec![Op::put(key.clone(), encode(&new_identity(params)))],
@@ -124,9 +158,7 @@ fn has_own_groups(params: &Params<'_>) -> Result<bool, Refusal> {
         Err(OpenError::Missing(_) | OpenError::WrongKey(_)) => return Ok(false),
         Err(cause) => return Err(Refusal::setting("store.folder", cause)),
     };
-    let view = store.reader().view()?;
-    let revocations = Revocation::read_after(&view, 0)?;
-    Ok(!revocations.is_empty() || view.scopes()?.iter().any(|&scope| scope != GATEWAY))
+    Ok(has_state(&store)?)
 }
 
 fn check(ours: &Identity, theirs: Identity) -> Result<Identity, Refusal> {
@@ -186,6 +218,7 @@ impl Entry {
         if etcd.get(live.clone()).await?.is_some() {
             return Err(Refusal::NameTaken);
         }
+        others::check(node).await?;
         let mut conditions = vec![
             Compare::written_at(stored.key.clone(), stored.mod_revision),
             Compare::absent(live),

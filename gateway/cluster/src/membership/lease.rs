@@ -41,7 +41,9 @@ pub async fn begin(node: &Node) -> Result<Lease, Refusal> {
     let deadline = clock::now() + node.settings.lease + LEASE_END_SLACK;
     loop {
         match enter(node).await {
-            Err(Refusal::NameTaken | Refusal::Raced) if clock::now() < deadline => {
+            Err(Refusal::NameTaken | Refusal::AddressTaken { .. } | Refusal::Raced)
+                if clock::now() < deadline =>
+            {
                 sleep(2 * PAUSE).await
             }
             outcome => return outcome,

@@ -2,7 +2,9 @@
 
 pub mod admission;
 mod lease;
+mod others;
 
+use std::path::PathBuf;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
@@ -25,6 +27,7 @@ use crate::lock::locked;
 use crate::node::ownership::OwnedGroups;
 use crate::node::{Node, SharedSettings, directory, etcd_health, revocations, sources};
 use crate::peers::Peers;
+use crate::record::Record;
 use crate::settings::{Params, Settings};
 
 /// How long a gateway that is stopping goes on serving groups that no other has taken yet.
@@ -41,12 +44,14 @@ pub struct Candidate {
     master: MasterKey,
     addresses: Addresses,
     source: Option<std::net::IpAddr>,
+    store_folder: PathBuf,
 }
 
 /// A gateway's place in its cluster. Dropping it gives the lease up, so stop the engine first.
 pub struct Membership {
     node: Arc<Node>,
     tasks: JoinSet<()>,
+    store_folder: PathBuf,
     _runtime: Arc<Background>,
 }
 
@@ -80,6 +85,7 @@ impl Candidate {
                 .send
                 .source
                 .filter(|_| params.engine.addresses.needs_sources()),
+            store_folder: params.store_folder.to_owned(),
         })
     }
 
@@ -112,6 +118,7 @@ impl Candidate {
             master,
             addresses,
             source,
+            store_folder,
         } = self;
         let node = Arc::new(Node {
             name: settings.name.clone(),
@@ -147,11 +154,14 @@ impl Candidate {
         tasks.spawn_on(balancing::run(node.clone()), &handle);
         tasks.spawn_on(etcd_health::watch(node.clone(), access), &handle);
         tasks.spawn_on(calls::listen(node.clone(), listener), &handle);
-        Ok(Membership {
+        let membership = Membership {
             node,
             tasks,
+            store_folder,
             _runtime: runtime,
-        })
+        };
+        membership.remember();
+        Ok(membership)
     }
 }
 
@@ -179,10 +189,20 @@ impl Membership {
             std::thread::sleep(Duration::from_millis(10));
         }
     }
+
+    fn remember(&self) {
+        let record = Record {
+            cluster: self.node.shared.identity.cluster.clone(),
+            prefix: self.node.settings.prefix.clone(),
+            revision: locked(&self.node.directory).revision,
+        };
+        record.write_or_warn(&self.store_folder);
+    }
 }
 
 impl Drop for Membership {
     fn drop(&mut self) {
+        self.remember();
         let Self { node, tasks, .. } = self;
         node.runtime.block_on(async {
             tasks.shutdown().await;

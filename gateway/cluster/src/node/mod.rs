@@ -64,6 +64,8 @@ pub struct Node {
 /// What all gateways of a cluster have in common.
 pub struct SharedSettings {
     pub identity: Identity,
+    /// Whether this gateway has been in the cluster, or in the one that it was restored from.
+    pub is_returning: bool,
     /// By their keys in the config. Members are told them once, and an epoch that a new owner sends
     /// again must be the same bytes.
     pub multicast: BTreeMap<String, String>,

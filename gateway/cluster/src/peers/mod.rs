@@ -26,6 +26,8 @@ use crate::lock::locked;
 use crate::peers::messages::{Answer, Call, Fault};
 
 const URL: &str = "https://gateway.rekeyd.internal/v1/call";
+/// The header that names the gateway that a call is for. The first release sends none.
+pub const CALLEE: &str = "rekeyd-gateway";
 pub const CONNECT_WITHIN: Duration = Duration::from_secs(3);
 pub const PING_EVERY: Duration = Duration::from_secs(2);
 pub const PONG_WITHIN: Duration = Duration::from_secs(10);
@@ -54,19 +56,33 @@ impl Peers {
     }
 
     /// After the outer error, the call may have been carried out or not.
-    pub async fn ask(&self, address: &str, call: &Call) -> Result<Result<Answer, Fault>, String> {
-        self.exchange(address, call)
+    pub async fn ask(
+        &self,
+        gateway: &str,
+        address: &str,
+        call: &Call,
+    ) -> Result<Result<Answer, Fault>, String> {
+        self.exchange(gateway, address, call)
             .await
             .map_err(|cause| root_cause(&*cause))
     }
 
-    async fn exchange(&self, address: &str, call: &Call) -> Result<Result<Answer, Fault>, Failure> {
+    async fn exchange(
+        &self,
+        gateway: &str,
+        address: &str,
+        call: &Call,
+    ) -> Result<Result<Answer, Fault>, Failure> {
         let mut connection = timeout(CONNECT_WITHIN, self.connection(address))
             .await
             .map_err(|_| "no connection in time")??;
         let body = work(call.is_bulky(), || serde_json::to_vec(call))?;
         let response = connection
-            .send_request(Request::post(URL).body(Full::from(body))?)
+            .send_request(
+                Request::post(URL)
+                    .header(CALLEE, gateway)
+                    .body(Full::from(body))?,
+            )
             .await?;
         let body = response.into_body().collect().await?.to_bytes();
         Ok(work(body.len() > QUICK_BYTES, || {

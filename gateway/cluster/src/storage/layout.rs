@@ -38,6 +38,9 @@ pub struct Identity {
     pub cluster: String,
     pub master_key_check: String,
     pub public_key: String,
+    /// The cluster whose gateways may come to this one, which was restored in its place.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub replaces: Option<String>,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]

@@ -9,7 +9,8 @@ use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
-use rekey_serve::Addresses;
+use aws_lc_rs::digest::{SHA256, digest};
+use rekey_serve::{Addresses, Trust};
 use rekey_wire::exchange::{ACCEPT_ALPN, RENEW_ALPN};
 use rustls::client::WebPkiServerVerifier;
 use rustls::client::danger::ServerCertVerifier;
@@ -64,10 +65,15 @@ pub struct Pki {
 
 impl Pki {
     /// Reads the files, and checks that a member would accept the gateway's certificate.
-    pub fn load(pki: &PkiConfig, addresses: Addresses) -> Result<Self, BadSetting> {
+    pub fn load(pki: &PkiConfig, mut addresses: Addresses) -> Result<Self, BadSetting> {
         let blame = |key| move |cause: String| BadSetting { key, cause };
         let anchors = pem::certificates(&pki.ca).map_err(blame("pki.ca"))?;
         let roots = roots(&anchors).map_err(blame("pki.ca"))?;
+        let keys = roots.roots.iter().map(|root| &root.subject_public_key_info);
+        addresses.trust = Trust {
+            server_name: pki.server_name.clone(),
+            authorities: keys.map(|key| hex::encode(digest(&SHA256, key))).collect(),
+        };
         let authority = pki
             .ca_key
             .as_ref()

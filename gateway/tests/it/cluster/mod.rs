@@ -6,6 +6,7 @@ mod failover;
 mod faults;
 pub mod fleet;
 mod migration;
+mod mistakes;
 mod outages;
 mod relay;
 mod sources;

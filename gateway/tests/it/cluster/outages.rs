@@ -170,23 +170,11 @@ fn running_gateway_refuses_an_etcd_that_has_gone_back_in_time() {
     let gateway = &mut fleet.gateways[0];
     gateway.ctl("group create g");
     gateway.ctl("member add g alice mallory");
-    let (data, old) = (etcd.folder().join("m0"), etcd.folder().join("old"));
-    let snapshot = etcd.folder().join("snapshot").to_str().unwrap().to_owned();
-    etcd.ctl(&["snapshot", "save", &snapshot]);
+    let snapshot = etcd.save_snapshot();
     gateway.ctl("member evict g mallory");
     (0..5).for_each(|_| drop(gateway.ctl("group rotate g")));
 
-    etcd.ctl(&[
-        "snapshot",
-        "restore",
-        &snapshot,
-        "--data-dir",
-        old.to_str().unwrap(),
-    ]);
-    etcd.kill(0);
-    std::fs::remove_dir_all(&data).unwrap();
-    std::fs::rename(old, data).unwrap();
-    etcd.restart_with(&[]);
+    etcd.roll_back(&snapshot);
     gateway.process().stderr.line_containing("rolled back");
     assert_fails(gateway.try_ctl(&["member", "list", "g"]), 1, "rolled back");
 }

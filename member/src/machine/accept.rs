@@ -87,10 +87,13 @@ impl Machine {
             .as_mut()
             .filter(|asked| asked.may_be_answered(now));
         let asked = asked.ok_or(Dropped::Replayed)?;
-        let (answer, question) = (
-            asked.query.open(datagram, &self.gateway_key)?,
-            asked.question,
-        );
+        let answer = asked.query.open(datagram, &self.gateway_key);
+        // Only one who saw the request can answer it, so the signing key may have been rotated.
+        if matches!(answer, Err(WireError::Signature)) && !asked.refused && !self.evicted {
+            asked.refused = true;
+            self.recovery.skip_to_enrolment(now);
+        }
+        let (answer, question) = (answer?, asked.question);
         self.tally.catch_up_answered();
         match answer {
             Answer::Current(standing) if standing.epoch < self.epoch => {

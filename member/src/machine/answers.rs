@@ -17,6 +17,10 @@ impl Machine {
     /// has done so already.
     pub fn begin_enrolment(&mut self) -> Held {
         self.enrolling_from = (self.epoch, self.liveness.sent());
+        self.recovery.enrolment_begun();
+        if let Some(period) = &mut self.period {
+            period.enrolment_begun();
+        }
         self.held()
     }
 
@@ -30,14 +34,19 @@ impl Machine {
         self.liveness.set_timing(&welcome.timing);
         self.packet_bytes = packet_bytes(welcome).or(self.packet_bytes);
         (self.settings_as_of, self.notice) = (super::notices::as_of(welcome), None);
+        self.start_period(welcome, asked_at);
 
         let (standing, (held_then, sent)) = (&welcome.standing, self.enrolling_from);
         let mut question = Question { at: asked_at, sent };
-        let same_membership = (self.group, self.generation, self.gateway_key)
-            == (welcome.group, welcome.generation, welcome.public_key)
-            && !self.evicted
-            && (self.keyring.as_ref())
-                .is_some_and(|held| held.individual() == standing.keyring.individual());
+        let same_gateway = (self.group, self.generation, self.gateway_key)
+            == (welcome.group, welcome.generation, welcome.public_key);
+        let held = (self.keyring.as_ref()).filter(|_| same_gateway && !self.evicted);
+        let same_membership = held.is_some_and(|held| held.individual() == standing.keyring.individual());
+        let same_slot = held.is_some_and(|held| held.slot() == standing.keyring.slot());
+        if self.is_forward_secret() && same_slot && standing.epoch > self.epoch {
+            self.enrolling_from = (standing.epoch, standing.epoch);
+            return self.take_new_individual_key(standing.clone(), question);
+        }
         // A catch-up does not name the generation, so one that differs may be the member's own. Only
         // an epoch from before the request shows that the group itself has gone back.
         let overtaken = welcome.group == self.group
@@ -72,7 +81,8 @@ impl Machine {
         now: Instant,
     ) {
         let was_polling = self.liveness.is_polling();
-        if standing.epoch > self.epoch && self.is_behind() && !self.liveness.is_quiet(now) {
+        let is_own_epoch = via == Via::Enrolment && self.is_forward_secret();
+        if standing.epoch > self.epoch && self.is_behind() && !self.liveness.is_quiet(now) && !is_own_epoch {
             self.tally.epoch_lost(now);
         }
         self.note_answer(&standing, question, now);

@@ -20,6 +20,7 @@ mod hold;
 mod inbox;
 mod liveness;
 mod notices;
+mod period;
 mod recovery;
 
 use std::collections::VecDeque;
@@ -39,6 +40,7 @@ use fallbacks::Tally;
 pub use flaws::Flaw;
 use inbox::Inbox;
 use liveness::Liveness;
+use period::Period;
 use recovery::{Asked, Question, Recovery, Step};
 
 /// Events that a driver has not taken are dropped, oldest first, beyond this many.
@@ -95,6 +97,8 @@ pub struct Machine {
     liveness: Liveness,
     recovery: Recovery,
     query: Option<Asked>,
+    /// In a forward-secret group.
+    period: Option<Period>,
     /// The epoch held when the latest enrolment began, and the latest one then said to be sent.
     enrolling_from: (Epoch, Epoch),
     tally: Tally,
@@ -127,6 +131,7 @@ impl Machine {
             liveness: Liveness::new(&welcome.timing, now),
             recovery: Recovery::new(&settings, seed),
             query: None,
+            period: None,
             enrolling_from: (*epoch, *epoch),
             tally: Tally::default(),
             packet_bytes: answers::packet_bytes(welcome),
@@ -138,6 +143,7 @@ impl Machine {
             at: now,
             sent: *epoch,
         };
+        machine.start_period(welcome, now);
         machine.take_standing(welcome.standing.clone(), Via::Enrolment, question, now);
         machine
     }
@@ -159,6 +165,7 @@ impl Machine {
         if self.keyring.is_none() {
             return;
         }
+        self.tick_period(now);
         if self.liveness.overdue_at() <= now {
             self.recovery.start(now);
         } else if !self.evicted {
@@ -182,6 +189,7 @@ impl Machine {
             .recovery
             .next_step()
             .unwrap_or_else(|| self.liveness.overdue_at());
+        let next = (self.period.as_ref()).map_or(next, |period| next.min(period.next_timeout()));
         Some(
             self.key
                 .as_ref()
@@ -293,9 +301,13 @@ impl Machine {
                 Some(self.epoch.next())
             };
             let Some((info, records)) = next.and_then(|epoch| self.inbox.take_whole(epoch)) else {
-                return;
+                return self.take_early_welcome(|_| false, now);
             };
             let mut opened = open(keyring, &info, &records, 0);
+            let period = self.period.as_mut().filter(|_| opened.is_none() && !self.evicted);
+            if period.is_some_and(|period| period.awaits_new_key(info.epoch, now)) {
+                return self.take_early_welcome(|_| true, now);
+            }
             if opened.is_none() && !self.evicted {
                 (self.evicted, self.key) = (true, None);
                 self.events.push_back(Event::Evicted { epoch: info.epoch });

@@ -141,6 +141,19 @@ impl Recovery {
         self.wait_from(now);
     }
 
+    pub fn enrolment_begun(&mut self) {
+        self.enrolling = true;
+    }
+
+    pub fn is_enrolling(&self) -> bool {
+        self.enrolling
+    }
+
+    /// A random number from 0 to 1.
+    pub fn share(&mut self) -> f64 {
+        self.rng.random()
+    }
+
     pub fn enrolment_ended(&mut self) {
         self.enrolling = false;
     }

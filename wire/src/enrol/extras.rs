@@ -2,6 +2,7 @@
 //! fields. Every field is optional, and a reader skips those that it does not know.
 
 use std::net::IpAddr;
+use std::time::Duration;
 
 use crate::codec::{self, Reader};
 use crate::{ENROL_ALPN, WireError, tagged};
@@ -16,7 +17,10 @@ pub enum Protocol {
 
 /// What a request carries beside its action.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
-pub struct RequestExtras {}
+pub struct RequestExtras {
+    /// The member will heed [`WelcomeExtras::enrol_every`], so its individual key may lapse.
+    pub enrols_by_period: bool,
+}
 
 /// What a welcome carries beside its keys. All is absent from a gateway of the first protocol.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -27,11 +31,14 @@ pub struct WelcomeExtras {
     pub time_ms: Option<u64>,
     /// The length of the gateway's packets, and so of a datagram that reaches every member.
     pub packet_bytes: Option<u64>,
+    /// The group is forward-secret: each enrolment brings a new individual key, which lasts this long.
+    pub enrol_every: Option<Duration>,
 }
 
 const SOURCES: u8 = 1;
 const TIME: u8 = 2;
 const PACKET_BYTES: u8 = 8;
+const PERIOD: u8 = 20;
 
 impl Protocol {
     /// Most preferred first.
@@ -77,11 +84,19 @@ impl Protocol {
 }
 
 impl RequestExtras {
-    pub(super) fn write(&self, _out: &mut Vec<u8>) {}
+    pub(super) fn write(&self, out: &mut Vec<u8>) {
+        if self.enrols_by_period {
+            tagged::put(out, PERIOD, &[]);
+        }
+    }
 
     pub(super) fn read(fields: &[u8]) -> Result<Self, WireError> {
-        tagged::read(fields, |_, _| Ok(()))?;
-        Ok(Self {})
+        let mut extras = Self::default();
+        tagged::read(fields, |tag, _| {
+            extras.enrols_by_period |= tag == PERIOD;
+            Ok(())
+        })?;
+        Ok(extras)
     }
 }
 
@@ -96,6 +111,9 @@ impl WelcomeExtras {
         if let Some(bytes) = self.packet_bytes {
             tagged::put(out, PACKET_BYTES, &bytes.to_be_bytes());
         }
+        if let Some(period) = self.enrol_every {
+            tagged::put(out, PERIOD, &codec::millis(period));
+        }
     }
 
     pub(super) fn read(fields: &[u8]) -> Result<Self, WireError> {
@@ -105,6 +123,7 @@ impl WelcomeExtras {
                 SOURCES => extras.sources = Reader(value).ips()?,
                 TIME => extras.time_ms = Some(tagged::number(value)?),
                 PACKET_BYTES => extras.packet_bytes = Some(tagged::number(value)?),
+                PERIOD => extras.enrol_every = Some(Duration::from_millis(tagged::number(value)?)),
                 _ => {}
             }
             Ok(())

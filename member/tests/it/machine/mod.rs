@@ -10,6 +10,7 @@ mod held_back;
 #[path = "../../../../wire/tests/it/model.rs"]
 mod model;
 mod notices;
+mod period;
 mod recovery;
 #[path = "../../../../fuzz/checks/seeds.rs"]
 mod seeds;

@@ -8,11 +8,13 @@ use std::time::{Duration, Instant};
 use prometheus::{
     Histogram, HistogramOpts, IntCounterVec, IntGauge, Registry, exponential_buckets,
 };
+use rekey_audit::Line;
+use rekey_audit::action::{MEMBER_ENROL, MEMBER_LEAVE};
 use rekey_serve::Throttle;
 use rekey_serve::admission::{ConnectionLimiter, LimiterMetrics, Permit, Stage};
 use rekey_serve::{self as serve, Stop, counters, registered};
-use rekey_wire::enrol::{self, Action, Protocol, Reply, Request};
 use rekey_wire::{Refusal, exchange};
+use rekey_wire::enrol::{self, Action, Protocol, Reply, Request, RequestExtras};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::{TcpListener, TcpStream};
 use tokio::time::timeout;
@@ -55,7 +57,7 @@ struct Asked {
 }
 
 enum Question {
-    Enrol(Protocol, Result<Request, Refusal>),
+    Enrol(Protocol, Result<(Request, RequestExtras), Refusal>),
     Exchange(Wish),
 }
 
@@ -189,7 +191,7 @@ impl EnrolmentServer {
             Ok(length) => {
                 let mut body = vec![0; length];
                 stream.read_exact(&mut body).await?;
-                Request::decode_in(protocol, &body).map(|(request, _)| request)
+                Request::decode_in(protocol, &body)
             }
             Err(too_long) => Err(too_long),
         };
@@ -204,9 +206,9 @@ impl EnrolmentServer {
         &self,
         peer: SocketAddr,
         holder: Result<Holder, String>,
-        request: Result<Request, Refusal>,
+        request: Result<(Request, RequestExtras), Refusal>,
     ) -> Reply {
-        let (holder, request) = match (holder, request) {
+        let (holder, (request, extras)) = match (holder, request) {
             (Ok(holder), Ok(request)) => (holder, request),
             (Ok(holder), Err(refusal)) => {
                 return self.refuse(refusal, peer, Some(holder.identity.name.as_str()), None);
@@ -228,12 +230,23 @@ impl EnrolmentServer {
             Action::Resume(_) => "resume",
             Action::Leave => "leave",
         };
-        let reply = self.operations.enrol(holder, request).await;
+        let expires = humantime::format_rfc3339_seconds(holder.expires);
+        let issued_ms = holder.identity.issued_ms;
+        let reply = self.operations.enrol(holder, request, &extras).await;
+        let detail = format!("{action}; credential issued at {issued_ms} ms, valid until {expires}");
+        let line = Line {
+            who: &format!("member at {peer}"),
+            action: if action == "leave" { MEMBER_LEAVE } else { MEMBER_ENROL },
+            group: Some(group.as_str()),
+            name: Some(name.as_str()),
+            detail: Some(&detail),
+            ..Line::default()
+        };
+        audit(line, &reply);
         if let Reply::Refused(refusal) = reply {
             return self.refuse(refusal, peer, Some(name.as_str()), Some(group.as_str()));
         }
         self.granted.with_label_values(&[action]).inc();
-        tracing::debug!(%peer, name = name.as_str(), group = group.as_str(), action, "enrolment granted");
         reply
     }
 
@@ -263,4 +276,15 @@ impl EnrolmentServer {
             tracing::info!(%peer, reason, detail, "enrolment refused");
         }
     }
+}
+
+/// Whatever may have taken effect leaves a line, before the member hears of it.
+fn audit(line: Line<'_>, reply: &Reply) {
+    let (result, epoch) = match reply {
+        Reply::Welcome(welcome) => ("ok", Some(welcome.standing.epoch.0)),
+        Reply::Left => ("ok", None),
+        Reply::Refused(Refusal::StoreUnavailable) if line.action == MEMBER_LEAVE => ("store_unavailable", None),
+        Reply::Refused(_) => return,
+    };
+    Line { result, epoch, ..line }.write();
 }

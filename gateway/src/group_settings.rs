@@ -30,6 +30,8 @@ settings! {
     member_bits_per_second = member_bits_per_second, identity, identity;
     longest_wait_ms = longest_wait, Duration::from_millis, millis;
     data_address = data_address, identity, identity;
+    forward_secrecy_ms = forward_secrecy, Duration::from_millis, millis;
+    evict_expired = evict_expired, identity, identity;
 }
 
 fn millis(time: Duration) -> u64 {

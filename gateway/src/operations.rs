@@ -9,8 +9,8 @@ use std::time::{Instant, SystemTime};
 
 use rekey_admin::{Group, SettingsChange, Status};
 use rekey_cluster::{Cluster, ClusterError};
-use rekey_engine::{Applied, Changes, Engine, EngineError, GroupSettings, Names};
 use rekey_identity::Credentials;
+use rekey_engine::{Applicant, Applied, Changes, Engine, EngineError, GroupSettings, Names};
 use rekey_keytree::Scheme;
 use rekey_store::Reader;
 use rekey_store::backup::BackupError;
@@ -107,14 +107,19 @@ impl Operations {
         }
     }
 
-    pub async fn enrol(&self, holder: Holder, request: enrol::Request) -> enrol::Reply {
+    pub async fn enrol(&self, holder: Holder, request: enrol::Request, extras: &enrol::RequestExtras) -> enrol::Reply {
         if !self.pki().admits_as_member(&holder) {
             return enrol::Reply::Refused(Refusal::WrongCredential);
         }
         if let Err(error) = self.credentials.note(&holder).await {
             return enrol::Reply::Refused(Refusal::from(&error));
         }
-        let reply = call!(self.enrol(holder.identity, request));
+        let applicant = Applicant {
+            who: holder.identity,
+            expires: holder.expires.duration_since(SystemTime::UNIX_EPOCH).ok(),
+            enrols_by_period: extras.enrols_by_period,
+        };
+        let reply = call!(self.enrol(applicant, request));
         reply.unwrap_or_else(|error| enrol::Reply::Refused(Refusal::from(&error)))
     }
 

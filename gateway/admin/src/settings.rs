@@ -45,6 +45,10 @@ settings! {
     longest_wait_ms: u64,
     /// Where members send their own data.
     data_address: SocketAddr,
+    /// Each enrolment brings a new individual key, which lasts this long. 0 is off.
+    forward_secrecy_ms: u64,
+    /// Whether a name is evicted when its credential expires.
+    evict_expired: bool,
 }
 
 impl SettingsChange {

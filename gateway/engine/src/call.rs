@@ -53,6 +53,7 @@ pub(crate) enum Call {
     Learn(Vec<Revocation>, Answer<()>),
     ServeUntil(Time, Answer<()>),
     SetSources(Vec<IpAddr>, Answer<()>),
+    SetCurrentFormat(bool, Answer<()>),
     SetPace(Pace, Option<u64>, Answer<()>),
 }
 

@@ -29,9 +29,18 @@ pub(crate) struct Context {
     pub stopping: bool,
     pub outputs: Vec<Output>,
     pub serve_until: Option<Time>,
+    pub has_current_format: bool,
+    /// A recent time, and what the system's clock said then. The two part when that clock is set.
+    pub clocks: (Time, Time),
 }
 
 impl Context {
+    /// The time that credentials are dated by.
+    pub fn system_time(&self) -> Time {
+        let (then, system) = self.clocks;
+        system + self.now.saturating_sub(then)
+    }
+
     pub fn may_serve(&self) -> Result<(), StoreError> {
         match self.serve_until {
             Some(until) if until <= self.now => Err(StoreError::Unavailable(

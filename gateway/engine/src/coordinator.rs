@@ -60,6 +60,8 @@ impl Coordinator {
             stopping: false,
             outputs: Vec::new(),
             serve_until: None,
+            has_current_format: true,
+            clocks: (Time::ZERO, Time::ZERO),
         };
         Self {
             groups: BTreeMap::new(),
@@ -89,6 +91,11 @@ impl Coordinator {
 
     pub fn next_wake(&self) -> Option<Time> {
         self.timers.first().map(|&(wake, _)| wake)
+    }
+
+    /// Tells it what the system's clock says at `now`.
+    pub fn compare_clocks(&mut self, now: Time, system: Time) {
+        self.context.clocks = (now, system);
     }
 
     /// Runs the timers that are due.
@@ -199,6 +206,11 @@ impl Coordinator {
                 }
                 answer.give(Ok(()));
             }
+            Call::SetCurrentFormat(has_it, answer) => {
+                self.context.has_current_format = has_it;
+                self.with_each_group(|_, _| {});
+                answer.give(Ok(()));
+            }
             Call::SetPace(pace, rate, answer) => {
                 let before = std::mem::replace(&mut self.context.pace, pace);
                 self.context.outputs.push(Output::SetRate(rate));
@@ -220,7 +232,7 @@ impl Coordinator {
             Event::Done(Done::Built(id, built)) => {
                 self.with_group(id, |group, context| group.on_built(*built, context))
             }
-            Event::Done(Done::Discarded) => {}
+            Event::Done(Done::Other) => {}
             Event::Committed(ticket, result) => self.on_committed(ticket, result),
             Event::Sent(receipt) => self.on_sent(receipt),
             Event::Link(trouble) => self.status.send_error = trouble,

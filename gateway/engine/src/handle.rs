@@ -17,7 +17,7 @@ use crate::request::Request;
 use crate::state::{
     GroupSettings, Replay, Replica, Revocation, Revocations, SettingsChange, all_groups,
 };
-use crate::{Applied, Changes, EngineError, GroupInfo, Names, Pace, Pending, Status};
+use crate::{Applicant, Applied, Changes, EngineError, GroupInfo, Names, Pace, Pending, Status};
 
 /// A handle on a running engine. Calls return at once; a group's changes take effect in order.
 #[derive(Clone)]
@@ -103,7 +103,8 @@ impl Engine {
     }
 
     /// Answers a member's request. An error becomes a reply through `Refusal::from`.
-    pub fn enrol(&self, who: Identity, request: enrol::Request) -> Pending<enrol::Reply> {
+    pub fn enrol(&self, who: impl Into<Applicant>, request: enrol::Request) -> Pending<enrol::Reply> {
+        let who = who.into();
         self.call(|answer| Call::Group(request.group, Request::Enrol(who, request.action, answer)))
     }
 
@@ -209,6 +210,12 @@ impl Engine {
     /// known. Members hear of them only where the addresses are source-specific.
     pub fn set_sources(&self, sources: Vec<IpAddr>) -> Pending<()> {
         self.call(|answer| Call::SetSources(sources, answer))
+    }
+
+    /// Whether the store may hold all that the current format has. An engine starts out taking it
+    /// that it may. Until then, enrolments are on record in memory alone.
+    pub fn set_current_format(&self, has_it: bool) -> Pending<()> {
+        self.call(|answer| Call::SetCurrentFormat(has_it, answer))
     }
 
     fn call<T: Send + 'static>(&self, call: impl FnOnce(Answer<T>) -> Call) -> Pending<T> {

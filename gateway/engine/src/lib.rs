@@ -41,8 +41,9 @@ pub use addresses::{Addresses, is_source_specific, why_unusable};
 pub use answers::{Applied, EngineError, GroupInfo, Outcome, Status, Totals};
 pub use changes::{Changes, Names};
 pub use handle::Engine;
-pub use identity::Identity;
+pub use identity::{Applicant, Identity};
 pub use pending::Pending;
+pub use roster::Enrolment;
 pub use settings::{BadSetting, Pace, Settings};
 pub use state::{
     GroupSettings, RESTORED_KINDS, Replay, Replica, Revocation, Revocations, SettingsChange,

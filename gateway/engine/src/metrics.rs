@@ -35,6 +35,8 @@ pub(crate) struct Metrics {
     pub build: Histogram,
     pub joins: IntCounter,
     pub leaves: IntCounter,
+    pub expired: IntCounter,
+    pub lapsed: IntCounter,
     epochs: IntCounter,
     wraps: IntCounter,
     packets: IntCounter,
@@ -104,6 +106,8 @@ impl Metrics {
             )?,
             joins: changes.with_label_values(&["join"]),
             leaves: changes.with_label_values(&["leave"]),
+            expired: counter("rekeyd_expired_members_total", "Members evicted because their credentials expired.")?,
+            lapsed: counter("rekeyd_lapsed_keys_total", "Individual keys replaced because their members did not enrol again in time.")?,
             epochs: counter("rekeyd_epochs_total", "Epochs sent.")?,
             epochs_over_budget: counter(
                 "rekeyd_epochs_over_budget_total",

@@ -3,14 +3,14 @@
 use rekey_wire::enrol;
 
 use crate::pending::Answer;
-use crate::{Applied, Changes, EngineError, GroupInfo, Identity, Names};
+use crate::{Applicant, Applied, Changes, EngineError, GroupInfo, Names};
 
 /// A call that needs a group's roster.
 pub(crate) enum Request {
     Change(Changes, Answer<Applied>),
     Rotate(Answer<GroupInfo>),
     Members(Answer<Names>),
-    Enrol(Identity, enrol::Action, Answer<enrol::Reply>),
+    Enrol(Applicant, enrol::Action, Answer<enrol::Reply>),
 }
 
 impl Request {

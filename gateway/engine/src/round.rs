@@ -6,6 +6,7 @@
 use std::sync::Arc;
 
 use rekey_keytree::Slot;
+use rekey_store::Edit;
 use rekey_wire::{Refusal, enrol};
 use zeroize::Zeroizing;
 
@@ -26,6 +27,8 @@ pub(crate) struct Closed {
     pub logged: Arc<Logged>,
     /// Until it has been handed to the store.
     pub record: Option<Zeroizing<Vec<u8>>>,
+    /// The enrolments that go to the store with it.
+    pub note: Option<Edit>,
     /// Until it is committed.
     pub undo: Option<Undo>,
     pub joins: u64,
@@ -33,6 +36,10 @@ pub(crate) struct Closed {
     /// Of replaying it.
     pub cost: u64,
     pub requested: Time,
+    /// Its welcomes are to reach their members before its packets do.
+    pub head_start: bool,
+    /// Whom it evicts for expiry, and how many individual keys it replaces for their age.
+    pub swept: (Names, u64),
 }
 
 /// A request that has been through the roster.
@@ -55,11 +62,14 @@ impl Round {
         let closed = Closed {
             logged: Arc::new(logged),
             record: None,
+            note: None,
             undo: None,
             joins: 0,
             leaves: 0,
             cost: 0,
             requested: now,
+            head_start: false,
+            swept: Default::default(),
         };
         Self {
             closed: Some(closed),

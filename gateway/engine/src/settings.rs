@@ -156,6 +156,14 @@ impl Pace {
                 "must have a port other than 0",
             )?;
         }
+        let is_period = |period: Duration| {
+            period.subsec_nanos() == 0 && matches!(period.as_secs(), 0 | 2..=31_622_400)
+        };
+        require(
+            own.forward_secrecy.is_none_or(is_period),
+            "forward_secrecy",
+            "must be a whole number of seconds from 2 s to 366 days, or 0 for none",
+        )?;
         let mut pace = self.with(own);
         pace.interval = pace.interval.min(pace.timing.lifetime / 8);
         pace.check()

@@ -36,6 +36,12 @@ pub struct SettingsFlags {
     /// Where members send their own data, such as 239.1.2.3:5000
     #[arg(long, value_name = "ADDRESS:PORT", value_parser = or_default(address))]
     data_address: Option<Own<SocketAddr>>,
+    /// Give each enrolment a new individual key that lasts this long; `off` for none [alone: 24h]
+    #[arg(long, value_name = "PERIOD", num_args = 0..=1, default_missing_value = "24h", value_parser = or_default(period))]
+    forward_secrecy: Option<Own<u64>>,
+    /// Evict a name when its credential expires
+    #[arg(long, value_name = "BOOL", num_args = 0..=1, require_equals = true, default_missing_value = "true", value_parser = or_default(boolean))]
+    evict_expired: Option<Own<bool>>,
 }
 
 impl SettingsFlags {
@@ -48,6 +54,8 @@ impl SettingsFlags {
             member_bits_per_second: self.member_mbit,
             longest_wait_ms: self.longest_wait,
             data_address: self.data_address,
+            forward_secrecy_ms: self.forward_secrecy,
+            evict_expired: self.evict_expired,
         })
     }
 }
@@ -77,6 +85,11 @@ fn rows(settings: &GroupSettings) -> Vec<(&'static str, Option<String>)> {
         0 => "none".to_owned(),
         _ => format!("{} Mbit/s for each member", bits as f64 / 1e6),
     };
+    let secrecy = |ms| match ms {
+        0 => "individual keys last as long as their members".to_owned(),
+        _ => format!("forward; individual keys last {}", time(ms)),
+    };
+    let expiry = |evicts| if evicts { "evicts" } else { "only stops enrolments" }.to_owned();
     vec![
         ("activation", settings.activation_ms.map(time)),
         ("grace", settings.grace_ms.map(time)),
@@ -88,6 +101,8 @@ fn rows(settings: &GroupSettings) -> Vec<(&'static str, Option<String>)> {
             "data address",
             settings.data_address.map(|to| to.to_string()),
         ),
+        ("secrecy", settings.forward_secrecy_ms.map(secrecy)),
+        ("expiry", settings.evict_expired.map(expiry)),
     ]
 }
 
@@ -116,6 +131,14 @@ fn millis(text: &str) -> Result<u64, String> {
         return Err("expected whole milliseconds".to_owned());
     }
     Ok(time.as_millis().try_into().unwrap_or(u64::MAX))
+}
+
+fn period(text: &str) -> Result<u64, String> {
+    if text == "off" { Ok(0) } else { millis(text) }
+}
+
+fn boolean(text: &str) -> Result<bool, String> {
+    text.parse().map_err(|_| "expected true or false".to_owned())
 }
 
 fn bits(text: &str) -> Result<u64, String> {

@@ -14,7 +14,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 use rekey_engine::{
-    Applied, Changes, EngineError, GroupInfo, GroupSettings, Identity, Names, SettingsChange,
+    Applicant, Applied, Changes, EngineError, GroupInfo, GroupSettings, Names, SettingsChange,
 };
 use rekey_keytree::Scheme;
 use rekey_serve::Addresses;
@@ -158,7 +158,7 @@ impl Cluster {
     /// Keys leave only the owner, so a member is sent on rather than forwarded.
     pub async fn enrol(
         &self,
-        who: Identity,
+        who: Applicant,
         request: enrol::Request,
     ) -> Result<enrol::Reply, EngineError> {
         match self.0.engine.enrol(who, request).await {

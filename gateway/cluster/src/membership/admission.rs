@@ -214,6 +214,7 @@ impl Entry {
             let cause = "etcd has lost data or been rolled back, so serving from it would use old keys again; restore a backup into a new prefix";
             return Err(Refusal::setting("cluster.prefix", cause));
         };
+        node.tell_format(decode::<Identity>(stored)?.store_format);
         let live = layout.key(Control::Live(node.name.clone()));
         if etcd.get(live.clone()).await?.is_some() {
             return Err(Refusal::NameTaken);

@@ -7,7 +7,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use rekey_serve::Addresses;
-use rekey_store::StoreError;
+use rekey_store::{FORMAT, StoreError};
 use rekey_wire::{GroupId, GroupName};
 
 use crate::etcd::EtcdError;
@@ -15,7 +15,7 @@ use crate::etcd::messages::{KeyValue, WatchResponse};
 use crate::lock::locked;
 use crate::node::Node;
 use crate::node::placement::Ranking;
-use crate::storage::layout::{Control, Hold, Known, Layout, Phase, Presence, decode};
+use crate::storage::layout::{Control, Hold, Identity, Known, Layout, Phase, Presence, decode};
 
 const PAUSE_AFTER_BREAK: Duration = Duration::from_millis(100);
 
@@ -24,6 +24,7 @@ pub struct Directory {
     /// It never falls, even if etcd's does.
     pub revision: i64,
     pub revocations: u64,
+    store_format: u32,
     /// Every gateway that has joined and has not been forgotten.
     pub known: BTreeMap<String, Addresses>,
     /// The multicast source of each of those.
@@ -123,6 +124,9 @@ impl Directory {
             ..
         } = *entry;
         match layout.parse(&entry.key) {
+            Some(Control::Identity) => {
+                self.store_format = decode(entry).map_or(0, |it: Identity| it.store_format);
+            }
             Some(Control::Revocations) => self.revocations = decode(entry).unwrap_or(0),
             Some(Control::Drained(name)) if deleted => _ = self.drained.remove(&name),
             Some(Control::Drained(name)) => _ = self.drained.insert(name),
@@ -168,6 +172,11 @@ impl Directory {
 }
 
 impl Node {
+    /// Lets the engine know what it may write.
+    pub(crate) fn tell_format(&self, store_format: u32) {
+        drop(self.engine.set_current_format(store_format >= FORMAT));
+    }
+
     /// A group's ID, from etcd itself.
     pub(crate) async fn look_up(&self, name: &GroupName) -> Result<Option<GroupId>, StoreError> {
         let entry = self
@@ -184,7 +193,10 @@ pub async fn load(node: &Node) -> Result<i64, EtcdError> {
     let layout = &node.storage.layout;
     let (entries, revision) = node.control.list(layout.control()).await?;
     let read = Directory::of(layout, &entries, revision);
-    locked(&node.directory).replace_with(read);
+    let mut directory = locked(&node.directory);
+    directory.replace_with(read);
+    node.tell_format(directory.store_format);
+    drop(directory);
     node.changed.send_replace(());
     Ok(revision)
 }
@@ -215,9 +227,13 @@ async fn follow_until_break(node: &Node) -> Result<(), EtcdError> {
         };
         let (mut directory, mut changed) = (locked(&node.directory), false);
         let was_live = directory.live.contains_key(&node.name);
+        let format = directory.store_format;
         for event in &reply.events {
             node.control.saw(event.kv.mod_revision);
             changed |= directory.apply(layout, &event.kv, event.deleted);
+        }
+        if directory.store_format != format {
+            node.tell_format(directory.store_format);
         }
         if was_live && !directory.live.contains_key(&node.name) {
             node.check_lease.notify_one();

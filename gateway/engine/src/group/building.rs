@@ -5,12 +5,16 @@ use rekey_wire::{Refusal, Standing, Welcome, enrol};
 
 use super::{Group, Keys, MAX_UNSENT, Phase, Reply, Verdict};
 use crate::call::Output;
+use crate::clock::Time;
 use crate::context::Context;
 use crate::job::{Built, Finish, Job, Part, StripeJob};
 use crate::{Applied, EngineError};
 
 /// Below about this many nodes, handing stripes out costs more than it saves.
 const MIN_SPREAD_LOAD: usize = 2048;
+
+/// How long an epoch waits for welcomes that must reach their members first.
+const HEAD_START: Time = Time::from_millis(100);
 
 impl Group {
     pub(super) fn advance_building(&mut self, context: &mut Context) {
@@ -60,7 +64,8 @@ impl Group {
                 .budget
                 .spend(totals.member_bytes, self.latest.made, &pace);
             totals.epochs_over_budget = is_over.into();
-            context.outputs.push(Output::Send(transmission));
+            let delay = if closed.head_start { HEAD_START } else { Time::ZERO };
+            self.delayed.push_back((context.now + delay, transmission));
             self.unsent += 1;
             context
                 .resources
@@ -79,6 +84,14 @@ impl Group {
             self.snapshots.write(self.definition.id, piece, context);
         }
         self.end_round(context);
+    }
+
+    /// Sends the built epochs whose time has come, in order.
+    pub(super) fn advance_delayed(&mut self, context: &mut Context) -> Option<Time> {
+        while let Some((_, epoch)) = self.delayed.pop_front_if(|(due, _)| *due <= context.now) {
+            context.outputs.push(Output::Send(epoch));
+        }
+        self.delayed.front().map(|&(due, _)| due)
     }
 
     fn start_building(&mut self, context: &mut Context) {
@@ -158,12 +171,13 @@ impl Group {
 
     /// The tree is now at the epoch that the roster was at when it saw these requests.
     fn end_round(&mut self, context: &mut Context) {
-        for reply in self
-            .rounds
-            .pop_front()
-            .into_iter()
-            .flat_map(|round| round.replies)
-        {
+        let Some(round) = self.rounds.pop_front() else {
+            return;
+        };
+        if let Some((expired, lapsed)) = round.closed.map(|closed| closed.swept) {
+            self.report_sweep(expired, lapsed, context);
+        }
+        for reply in round.replies {
             match reply {
                 Reply::Change(outcomes, answer) => answer.give(Ok(Applied {
                     epoch: self.latest.epoch,
@@ -214,6 +228,7 @@ impl Group {
             sources: context.sources.clone(),
             time_ms: Some(context.now.as_millis() as u64),
             packet_bytes: Some(context.resources.layout.packet_bytes() as u64),
+            enrol_every: self.policy().period,
         }
     }
 

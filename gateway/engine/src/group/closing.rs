@@ -6,6 +6,7 @@ use crate::clock::Time;
 use crate::context::Context;
 use crate::job::{Job, Named, Naming};
 use crate::request::Request;
+use crate::state::Policy;
 use crate::{Changes, EngineError};
 
 /// Changes that may wait in one group, and in all groups together.
@@ -17,7 +18,7 @@ impl Group {
     pub fn enqueue(&mut self, request: Request, context: &mut Context) {
         let reads = match &request {
             Request::Members(_) => true,
-            Request::Enrol(_, action, _) => !Naming::may_change(&self.definition, *action),
+            Request::Enrol(_, action, _) => !Naming::may_change(&self.definition, *action) && !self.policy().is_strict(),
             Request::Change(..) | Request::Rotate(_) => false,
         };
         let weight = request.weight();
@@ -89,7 +90,11 @@ impl Group {
         // changes nothing must then wait for a write of its own, which removes that record.
         let must_write = self.log.has_failed() && requests.iter().any(Request::settles_names);
         requests.append(&mut self.questions);
+        let sweep = closes.then(|| self.take_sweep(context)).flatten();
         let naming = Naming {
+            policy: if closes { self.policy() } else { Policy::default() },
+            sweep,
+            saves_enrolments: self.saves_enrolments(context),
             definition: self.definition.clone(),
             roster: self.roster.take()?,
             requests,
@@ -126,7 +131,7 @@ impl Group {
             self.roster.as_ref()?.listing().revocation < context.revocations.last_number();
         let own_accord = revoked
             .then_some(context.now)
-            .or(rotation)
+            .or(rotation.into_iter().chain(self.sweep_due(context)).min())
             .map(|due| due.max(self.log.retry_at));
         let due = if self.changes.is_empty() {
             own_accord?
@@ -139,6 +144,9 @@ impl Group {
 
     /// A key is replaced at three quarters of its lifetime, which leaves time to catch up.
     fn rotation_due(&self, context: &Context) -> Option<Time> {
+        if self.log.has_many_notes() && self.unbuilt() == 0 {
+            return Some(context.now);
+        }
         (self.latest.members > 0 && self.unbuilt() == 0)
             .then(|| self.latest.made + self.pace(context).timing.lifetime * 3 / 4)
     }

@@ -2,7 +2,7 @@
 //!
 //! Keys change only for committed epochs, so a failure touches nothing but the roster.
 
-use rekey_keytree::Epoch;
+use rekey_keytree::{Epoch, Slot};
 use rekey_store::{Edit, StoreError, Write};
 
 use super::{Group, Phase, RETRY};
@@ -10,12 +10,19 @@ use crate::call::{Output, Ticket};
 use crate::clock::Time;
 use crate::context::Context;
 use crate::pending::Answer;
-use crate::state::{log_after, log_key};
+use crate::roster::{Enrolment, Listing};
+use crate::state::{EPOCHS_NOTE, log_after, log_key, note};
+
+/// A snapshot drops no note of the latest epoch, so this many call for a new epoch.
+const MANY_NOTES: u32 = 4096;
 
 /// A group has one write of epochs under way at most, so none is ever committed on top of one
 /// that failed.
 pub(super) struct Log {
     committed: Epoch,
+    /// The number of its last note, and that note until it has been written.
+    notes: u32,
+    note: Vec<(Slot, Enrolment)>,
     /// The last epoch of the write under way.
     writing: Option<Epoch>,
     /// A failed write may have left records after `committed`. The next write removes them.
@@ -28,9 +35,11 @@ pub(super) struct Log {
 }
 
 impl Log {
-    pub fn at(committed: Epoch) -> Self {
+    pub fn after(stored: &Listing) -> Self {
         Self {
-            committed,
+            committed: stored.epoch,
+            notes: stored.notes_read.max(EPOCHS_NOTE),
+            note: Vec::new(),
             writing: None,
             error: None,
             unwinding: false,
@@ -41,6 +50,19 @@ impl Log {
 
     pub fn is_writing(&self) -> bool {
         self.writing.is_some()
+    }
+
+    /// Whether a note that is as of `epoch` can be the next write.
+    pub fn takes_note(&self, epoch: Epoch) -> bool {
+        epoch == self.committed && !self.is_writing() && !self.has_failed() && self.note.is_empty()
+    }
+
+    pub fn add_note(&mut self, note: Vec<(Slot, Enrolment)>) {
+        (self.notes, self.note) = (self.notes + 1, note);
+    }
+
+    pub fn has_many_notes(&self) -> bool {
+        self.notes >= MANY_NOTES
     }
 
     pub fn has_failed(&self) -> bool {
@@ -87,6 +109,7 @@ impl Group {
             if let Some(record) = closed.record.take() {
                 last = closed.logged.batch.epoch;
                 edits.push(Edit::Put(log_key(last), record));
+                edits.extend(closed.note.take());
             }
         }
         if log.error.is_some() {
@@ -94,6 +117,9 @@ impl Group {
                 return (!log.lost).then_some(log.retry_at);
             }
             edits.insert(0, Edit::Delete(log_after(log.committed)));
+        }
+        if !log.note.is_empty() {
+            edits.push(note(log.committed, log.notes, &log.note));
         }
         if !edits.is_empty() {
             log.writing = Some(last);
@@ -114,6 +140,11 @@ impl Group {
             self.on_store_error(&error, context);
             (self.log.error, self.log.unwinding) = (Some(error), true);
             return self.unwind_if_failed();
+        }
+        let noted = std::mem::take(&mut self.log.note).len();
+        self.snapshots.logged(noted as u64, self.latest.members);
+        if last != self.log.committed {
+            self.log.notes = EPOCHS_NOTE;
         }
         (self.log.committed, self.log.error) = (last, None);
         let written = self

@@ -5,6 +5,7 @@ mod building;
 mod closing;
 mod committing;
 mod heartbeats;
+mod enrolments;
 mod settings;
 mod snapshots;
 
@@ -13,6 +14,7 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 
 use budget::Budget;
+use enrolments::EnrolmentTimes;
 use rekey_keytree::{Epoch, Slot, Tree};
 use rekey_store::{Edit, Key, StoreError, Write};
 use rekey_wire::{Standing, Striping};
@@ -61,6 +63,7 @@ pub(crate) struct Group {
     rounds: VecDeque<Round>,
     log: committing::Log,
     snapshots: Snapshots,
+    enrolment_times: EnrolmentTimes,
 
     keys: Keys,
     build_started: Time,
@@ -68,6 +71,8 @@ pub(crate) struct Group {
     /// Catch-ups that wait for the tree to rest.
     catch_ups: Vec<(Slot, Answer<Option<Standing>>)>,
 
+    /// Built epochs that wait for welcomes to get ahead of them, and until when.
+    delayed: VecDeque<(Time, Transmission)>,
     unsent: usize,
     /// The last epoch that has been sent whole, and its height.
     sent: (Epoch, u8),
@@ -133,8 +138,9 @@ impl Group {
         } = opened;
         let heartbeat = context.pace.with(&settings).fitted().timing.heartbeat;
         Self {
-            log: committing::Log::at(roster.listing().epoch),
             heartbeats: heartbeats::Schedule::new(definition.id, heartbeat, context.now),
+            log: committing::Log::after(roster.listing()),
+            enrolment_times: EnrolmentTimes::starting(context.now),
             definition: Arc::new(definition),
             settings: OwnSettings::new(settings),
             striping: context.resources.striping(geometry),
@@ -159,6 +165,7 @@ impl Group {
                 ..latest
             },
             catch_ups: Vec::new(),
+            delayed: VecDeque::new(),
             unsent: 0,
             sent: (latest.epoch, latest.height),
             totals: Totals::default(),
@@ -273,11 +280,13 @@ impl Group {
         self.advance_settings(context);
         self.advance_building(context);
         let piece = self.snapshots.retry(context.now);
+        let delayed = self.advance_delayed(context);
+        let note = self.advance_notes(context);
         let closing = self.advance_closing(context);
         let log = self.advance_log(context);
         let heartbeat = self.advance_heartbeat(context);
         let end = self.advance_end(context);
-        [closing, log, piece, heartbeat, end]
+        [delayed, note, closing, log, piece, heartbeat, end]
             .into_iter()
             .flatten()
             .min()

@@ -58,6 +58,8 @@ impl Group {
             member_bits_per_second: Some(pace.member_bits_per_second.unwrap_or(0)),
             longest_wait: Some(pace.longest_wait),
             data_address: Some(self.data_address(context)),
+            forward_secrecy: Some(self.policy().period.unwrap_or_default()),
+            evict_expired: Some(self.policy().evicts_expired),
         }
     }
 

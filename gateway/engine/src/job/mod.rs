@@ -1,6 +1,7 @@
 //! The work that the coordinator hands to workers. A job owns all that it changes.
 
 mod build;
+mod enrolling;
 mod naming;
 
 use std::sync::Arc;
@@ -8,13 +9,14 @@ use std::time::Instant;
 
 pub(crate) use build::{Built, Finish, Part, StripeJob};
 use crossbeam::queue::ArrayQueue;
+pub(crate) use enrolling::Sweep;
 pub(crate) use naming::{Named, Naming};
 use rekey_crypto::Kernel;
 use rekey_keytree::{Geometry, Records, Workbench};
-use rekey_wire::{GroupId, Layout, Packer, Signer, Striping};
+use rekey_wire::{GroupId, GroupName, Layout, Packer, Signer, Striping};
 
 use crate::metrics::Metrics;
-use crate::{Addresses, BadSetting, Settings};
+use crate::{Addresses, BadSetting, Names, Settings};
 
 /// Larger buffers come from rare, huge epochs, and are not worth keeping.
 const MAX_SPARE_BYTES: usize = 2 << 20;
@@ -26,20 +28,27 @@ pub(crate) enum Job {
     Finish(Box<Finish>),
     /// Wiping a large group takes too long for the coordinator.
     Discard(Box<dyn Send>),
+    /// So does writing audit lines.
+    ReportExpired {
+        group: GroupName,
+        epoch: u64,
+        expired: Names,
+    },
 }
 
 pub(crate) enum Done {
     Named(GroupId, Box<Named>),
     Stripe(GroupId, Box<Part>),
     Built(GroupId, Box<Built>),
-    Discarded,
+    /// The coordinator has nothing to do about it.
+    Other,
 }
 
 impl Job {
     /// Stripes come many at a time, so other jobs go first: a small epoch then never waits for
     /// the whole of another group's large one.
     pub fn is_bulk(&self) -> bool {
-        matches!(self, Self::Stripe(_) | Self::Discard(_))
+        matches!(self, Self::Stripe(_) | Self::Discard(_) | Self::ReportExpired { .. })
     }
 
     /// The group, if this is one of its stripes.
@@ -60,7 +69,11 @@ impl Job {
             Self::Finish(job) => Done::Built(job.definition.id, Box::new(job.run(buffers))),
             Self::Discard(state) => {
                 drop(state);
-                Done::Discarded
+                Done::Other
+            }
+            Self::ReportExpired { group, epoch, expired } => {
+                enrolling::report_expired(&group, epoch, &expired);
+                Done::Other
             }
         }
     }

@@ -8,12 +8,13 @@ use rekey_keytree::Touch;
 use rekey_wire::Refusal;
 use rekey_wire::enrol::Action;
 
+use super::enrolling::{Enrolling, Sweep, enrol, sweep};
 use crate::clock::Time;
 use crate::metrics::{Metrics, Stage};
 use crate::request::Request;
 use crate::roster::{Draft, Roster};
 use crate::round::{Closed, Reply, Round, Verdict};
-use crate::state::{Cursor, GroupDefinition, Logged, Revocations, replay_cost};
+use crate::state::{Cursor, EPOCHS_NOTE, GroupDefinition, Logged, Policy, Revocations, note, replay_cost};
 use crate::{Identity, Names, Outcome};
 
 pub(crate) struct Naming {
@@ -25,6 +26,10 @@ pub(crate) struct Naming {
     pub closes: bool,
     /// Makes an epoch even if no member changes.
     pub rotate: bool,
+    pub policy: Policy,
+    pub sweep: Option<Sweep>,
+    /// Whether an epoch takes the unsaved enrolments along.
+    pub saves_enrolments: bool,
     pub seed: Secret,
     pub now: Time,
     /// When the first of the requests came in.
@@ -47,6 +52,9 @@ impl Naming {
             revocations,
             closes,
             mut rotate,
+            policy,
+            sweep: sweep_until,
+            saves_enrolments,
             seed,
             now,
             requested,
@@ -71,16 +79,22 @@ impl Naming {
                     replies.push(Reply::Rotate(answer));
                 }
                 Request::Members(answer) => listing.push(answer),
-                Request::Enrol(who, action, answer) => {
-                    match admit(&mut draft, &definition, &revocations, &who, action) {
+                Request::Enrol(applicant, action, answer) => {
+                    match admit(&mut draft, &definition, &revocations, &applicant.who, action) {
                         Some(verdict) => replies.push(Reply::Enrol(verdict, answer)),
-                        None => enrolling.push((who, answer)),
+                        None => enrolling.push(Enrolling { applicant, action, answer }),
                     }
                 }
             }
         }
 
-        let closed = draft.close(rotate).map(|(batch, undo)| {
+        let needs = enrol(policy, &mut draft, &mut enrolling, &mut replies, now);
+        let swept = sweep_until.map(|until| sweep(&mut draft, until));
+        let closed = draft.close(rotate || needs.commit).map(|(batch, mut undo)| {
+            if saves_enrolments {
+                undo.noted = roster.take_unsaved(usize::MAX);
+            }
+            let note = (!undo.noted.is_empty()).then(|| note(batch.epoch, EPOCHS_NOTE, &undo.noted));
             let count = |touches: fn(Touch) -> bool| {
                 batch
                     .changes
@@ -91,7 +105,7 @@ impl Naming {
             let (joins, leaves, cost) = (
                 count(Touch::joins),
                 count(Touch::leaves),
-                replay_cost(&batch),
+                replay_cost(&batch) + undo.noted.len() as u64,
             );
             let logged = Logged {
                 batch,
@@ -104,16 +118,20 @@ impl Naming {
             Closed {
                 logged: Arc::new(logged),
                 record,
+                note,
                 undo: Some(undo),
                 joins,
                 leaves,
                 cost,
                 requested,
+                head_start: needs.head_start,
+                swept: swept.unwrap_or_default(),
             }
         });
 
         // Slots are final only now.
-        replies.extend(enrolling.into_iter().map(|(who, answer)| {
+        replies.extend(enrolling.into_iter().map(|Enrolling { applicant, answer, .. }| {
+            let who = applicant.who;
             let verdict = match roster.slot_of(who.name.as_str()) {
                 Some(slot) => Verdict::Welcome(who, slot),
                 None => outsider(&roster, &who),

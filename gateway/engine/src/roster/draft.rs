@@ -2,7 +2,7 @@
 
 use rekey_keytree::{Batch, Change, Slot, Touch};
 
-use super::{Roster, WINDOW};
+use super::{Deadlines, Enrolment, Roster, WINDOW};
 use crate::{Changes, Outcome};
 
 pub(crate) struct Draft<'a> {
@@ -24,6 +24,10 @@ pub(crate) struct Undo {
     /// Names that were barred (`true`) or let back in, in order.
     pub bars: Vec<(Box<[u8]>, bool)>,
     pub(super) revocation: u64,
+    /// What each slot had before each change of its enrolment, in order.
+    pub(super) enrolments: Vec<(Slot, Option<Enrolment>)>,
+    /// The enrolments that were to be stored with the epoch.
+    pub noted: Vec<(Slot, Enrolment)>,
 }
 
 impl Undo {
@@ -104,6 +108,27 @@ impl<'a> Draft<'a> {
         self.roster.listing.revocation = number;
     }
 
+    /// The member leaves and takes its own slot again, so the new keys open no earlier epoch and the
+    /// old ones no later. Its enrolment goes too.
+    pub fn replace_individual_key(&mut self, slot: Slot) {
+        let name = self.roster.listing.names.get(slot).unwrap_or_default().to_vec();
+        let hash = self.roster.index.hash(&name);
+        if self.remove(hash, &name) == Outcome::Evicted {
+            self.add(hash, &name);
+        }
+    }
+
+    /// Puts the member in `slot` on record as enrolled. This alone makes no epoch.
+    pub fn record(&mut self, slot: Slot, enrolment: Enrolment) {
+        let earlier = self.roster.listing.enrolments.set(slot, enrolment);
+        self.undo.enrolments.push((slot, earlier));
+    }
+
+    /// See [`Enrolments::find_due`](super::Enrolments::find_due).
+    pub fn find_due(&mut self, most: usize, is_due: impl Fn(Deadlines) -> bool) -> Vec<Slot> {
+        self.roster.listing.enrolments.find_due(most, is_due)
+    }
+
     /// Ends the draft. There is no epoch if nothing changed, unless `rotate` asks for one.
     pub fn close(mut self, rotate: bool) -> Option<(Batch, Undo)> {
         let changes = self.net_changes();
@@ -144,6 +169,9 @@ impl<'a> Draft<'a> {
         };
         self.roster.index.remove(bucket);
         self.roster.listing.names.clear(slot);
+        if let earlier @ Some(_) = self.roster.listing.enrolments.clear(slot) {
+            self.undo.enrolments.push((slot, earlier));
+        }
         self.vacated.push(slot);
         self.touched.push(slot.0);
         let [a, b, c, d] = slot.0.to_ne_bytes();
@@ -217,7 +245,12 @@ impl<'a> Draft<'a> {
             name.clear();
             name.extend(self.roster.listing.names.get(from).into_iter().flatten());
             self.roster.vacate(from);
-            self.roster.seat(std::mem::replace(vacated, from), &name);
+            let to = std::mem::replace(vacated, from);
+            self.roster.seat(to, &name);
+            let enrolments = &mut self.roster.listing.enrolments;
+            if let Some(enrolment) = enrolments.clear(from) {
+                enrolments.set(to, enrolment);
+            }
         }
     }
 }

@@ -2,6 +2,7 @@
 //! taken an epoch before that epoch is committed, so each [`Draft`] can be undone.
 
 mod draft;
+mod enrolments;
 mod index;
 mod pages;
 mod table;
@@ -11,6 +12,8 @@ mod tests;
 use std::collections::BTreeSet;
 
 pub(crate) use draft::{Draft, Undo};
+pub use enrolments::Enrolment;
+pub(crate) use enrolments::{Deadlines, Enrolments};
 use index::Index;
 use rekey_keytree::{Batch, Epoch, Scheme, Shape, Slot};
 pub(crate) use table::Table;
@@ -27,6 +30,9 @@ pub(crate) struct Listing {
     pub barred: BTreeSet<Box<[u8]>>,
     /// The number of the last revocation that has been applied.
     pub revocation: u64,
+    pub enrolments: Enrolments,
+    /// The number of the last note of `epoch` that was read from the store.
+    pub notes_read: u32,
 }
 
 pub(crate) struct Roster {
@@ -89,6 +95,16 @@ impl Roster {
         self.listing.epoch = epoch;
     }
 
+    /// For when every individual key has been replaced.
+    pub fn forget_enrolments(&mut self) {
+        self.listing.enrolments = Enrolments::default();
+    }
+
+    /// Up to `most` enrolments that are to be stored now.
+    pub fn take_unsaved(&mut self, most: usize) -> Vec<(Slot, Enrolment)> {
+        self.listing.enrolments.take_unsaved(most)
+    }
+
     /// Starts on the next epoch.
     pub fn draft(&mut self) -> Draft<'_> {
         Draft::new(self)
@@ -98,6 +114,7 @@ impl Roster {
     pub fn undo(&mut self, batch: &Batch, undo: Undo) {
         for change in batch.changes.iter().filter(|change| change.touch.joins()) {
             self.vacate(change.slot);
+            self.listing.enrolments.clear(change.slot);
         }
         // A slot's first leaver is the member that it had before the epoch.
         for (slot, name) in undo.leavers() {
@@ -110,6 +127,14 @@ impl Roster {
                 self.seat(slot, name);
             }
         }
+        let enrolments = &mut self.listing.enrolments;
+        for &(slot, earlier) in undo.enrolments.iter().rev() {
+            match earlier {
+                Some(earlier) => enrolments.set(slot, earlier),
+                None => enrolments.clear(slot),
+            };
+        }
+        enrolments.mark_unsaved(undo.noted.iter().map(|&(slot, _)| slot));
         for (name, barred) in undo.bars.into_iter().rev() {
             self.listing.set_barred(name, !barred);
         }

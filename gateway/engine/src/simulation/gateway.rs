@@ -102,6 +102,7 @@ impl World {
             Rule::Durability.check(stored >= shown, || {
                 format!("epoch {shown} left, and a start found {stored}")
             })?;
+            self.check_records(&group)?;
             self.call(Call::Adopt(Ok(Box::new(group)), self.answer(Heard::Shown)))?;
         }
         Ok(())

@@ -13,7 +13,7 @@ use super::disk::Disk;
 use super::knowledge::{Knowledge, Recorder, Value};
 use super::{Checked, Rule, Tally};
 use crate::roster::Listing;
-use crate::state::{EpochSummary, Logged, Opened, log_key};
+use crate::state::{EpochSummary, GroupSettings, Logged, Opened, log_key};
 
 /// Each takes a pass over all that was ever sent.
 const COALITIONS: usize = 12;
@@ -25,6 +25,7 @@ pub struct History {
     pub id: GroupId,
     pub name: GroupName,
     pub open: bool,
+    pub options: GroupSettings,
     listing: Listing,
     tree: Tree,
     seats: BTreeMap<Slot, Membership>,
@@ -63,6 +64,7 @@ impl History {
             id,
             name,
             open,
+            options: GroupSettings::default(),
             listing: Listing::default(),
             tree: Tree::new(scheme, geometry),
             seats: BTreeMap::new(),

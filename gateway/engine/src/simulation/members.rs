@@ -40,6 +40,8 @@ pub struct Member {
 pub struct Enrolled {
     pub machine: Machine,
     pub membership: Membership,
+    /// Those that the machine had before, whose last epochs it may still be taking.
+    earlier: Vec<Membership>,
     pub who: Identity,
     addresses: [SocketAddr; 2],
 }
@@ -266,9 +268,13 @@ impl World {
             self.tally.count("joined by itself");
         }
 
-        let now = self.instant();
+        self.check_fresh(welcome, membership)?;
+
+        let (now, mut earlier) = (self.instant(), Vec::new());
         let machine = match (self.members[number].enrolled.take(), action) {
-            (Some(Enrolled { mut machine, .. }), Action::Resume(_)) => {
+            (Some(before), Action::Resume(_)) => {
+                let mut machine = before.machine;
+                earlier = [before.earlier, vec![before.membership]].concat();
                 self.tally.count("resumed");
                 machine.enrolled(welcome, now);
                 machine
@@ -286,6 +292,7 @@ impl World {
         self.members[number].enrolled = Some(Enrolled {
             machine,
             membership,
+            earlier,
             who: who.clone(),
             addresses,
         });
@@ -312,7 +319,7 @@ impl World {
         });
         self.call(Call::Group(
             history.name.clone(),
-            Request::Enrol(asker, action, answer),
+            Request::Enrol(self.applicant(asker), action, answer),
         ))
     }
 
@@ -376,6 +383,7 @@ impl World {
         while let Some(Enrolled {
             machine,
             membership,
+            earlier,
             who,
             ..
         }) = &mut self.members[number].enrolled
@@ -389,7 +397,8 @@ impl World {
                     Rule::Authenticity.check(real, || {
                         format!("{name} took a false key for epoch {epoch}")
                     })?;
-                    Rule::Secrecy.check(history.was_in(membership, epoch), || {
+                    let was_in = |&membership| history.was_in(membership, epoch);
+                    Rule::Secrecy.check(was_in(&membership) || earlier.iter().any(was_in), || {
                         format!("{name} got the key of epoch {epoch} from outside")
                     })?;
                     self.tally.count(match via {

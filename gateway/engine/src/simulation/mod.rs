@@ -4,6 +4,7 @@
 //! `REKEYD_SIM_SEEDS=N` runs seeds 0 to N - 1, and `REKEYD_SIM_SEED=N` replays one.
 
 mod disk;
+mod enrolments;
 mod gateway;
 mod history;
 mod knowledge;
@@ -77,6 +78,8 @@ enum Flaw {
     PlainRestore,
     /// Members get nothing by unicast once they have enrolled.
     NoRecovery,
+    /// A group is created without the options that were asked for.
+    IgnoredOptions,
 }
 
 /// How often each thing worth testing has happened.
@@ -132,6 +135,7 @@ fn invariants_hold_through_loss_failures_crashes_and_restores() {
         "key by multicast",
         "key by catch-up",
         "resumed",
+        "new individual key",
         "member evicted",
         "member left",
         "joined by itself",
@@ -162,6 +166,8 @@ fn every_check_can_fail() {
         (Flaw::EarlyAnswer, Rule::Durability),
         (Flaw::DroppedEvictions, Rule::Promises),
         (Flaw::PlainRestore, Rule::Secrecy),
+        (Flaw::IgnoredOptions, Rule::Secrecy),
+        (Flaw::IgnoredOptions, Rule::Durability),
         (Flaw::NoRecovery, Rule::Liveness),
     ] {
         let caught = |seed| {

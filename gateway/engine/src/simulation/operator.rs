@@ -161,12 +161,11 @@ impl World {
         );
         let name = GroupName::new(&format!("g{}", self.next_call())).expect("a valid name");
         self.tally.count(scheme.name());
-        self.histories.insert(
-            id,
-            History::new(id, name.clone(), scheme, open, self.geometry(1)),
-        );
+        let (mut history, settings) = (History::new(id, name.clone(), scheme, open, self.geometry(1)), self.draw_options());
+        history.options = settings.0;
+        self.histories.insert(id, history);
         self.call(Call::Create {
-            settings: Box::default(),
+            settings: Box::new(settings.1),
             name,
             id,
             scheme,

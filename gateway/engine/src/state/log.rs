@@ -74,6 +74,7 @@ impl Logged {
         let mut reader = Reader(value);
         let made = Duration::from_millis(reader.u64()?);
         (listing.epoch, listing.revocation) = (epoch, reader.u64()?);
+        listing.notes_read = 0;
         let height = reader.u8().filter(|&height| height <= MAX_HEIGHT)?;
         let (members, reblind) = (reader.u32()?, NodeId::from_u32(reader.u32()?));
         let (count, bars) = (reader.u32()? as usize, reader.u32()?);
@@ -97,8 +98,9 @@ impl Logged {
             match change.touch {
                 Touch::Join | Touch::Replace => listing.names.set(change.slot, reader.name()?),
                 Touch::Leave => listing.names.clear(change.slot),
-                Touch::Refresh => {}
+                Touch::Refresh => continue,
             }
+            listing.enrolments.clear(change.slot);
         }
         for _ in 0..bars {
             let barred = reader.u8()? != 0;

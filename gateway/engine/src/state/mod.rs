@@ -5,9 +5,11 @@
 //! Numbers are little-endian. A change to anything here is a new store format.
 
 mod bytes;
+mod enrolments;
 mod log;
 mod manifest;
 mod piece;
+mod policy;
 mod reissue;
 mod replay;
 mod replica;
@@ -16,9 +18,11 @@ mod settings;
 
 use std::ops::RangeInclusive;
 
+pub(crate) use enrolments::{EPOCHS_NOTE, note};
 pub(crate) use log::{Logged, replay_cost};
 pub(crate) use manifest::{EpochSummary, GroupDefinition};
 pub(crate) use piece::{Capture, Cursor, Piece};
+pub(crate) use policy::Policy;
 pub use reissue::{reissue, restore};
 use rekey_keytree::Epoch;
 use rekey_store::Key;

@@ -1,5 +1,5 @@
 //! A snapshot, one piece at a time: each unit's names and keys, then the barred names, then the
-//! manifest, which makes the snapshot count and drops all that is older.
+//! enrolments, then the manifest, which makes the snapshot count and drops all that is older.
 
 use std::ops::Bound;
 
@@ -8,12 +8,14 @@ use rekey_store::{Edit, Key};
 
 use super::bytes::{Reader, finish, put_name};
 use super::manifest::Manifest;
-use super::{EpochSummary, GroupDefinition, GroupSettings, LOG, MANIFEST, PIECE, keys};
+use super::{EpochSummary, GroupDefinition, GroupSettings, MANIFEST, PIECE, enrolments, keys, log_key};
 use crate::roster::{Listing, Roster};
 
 const UNIT: u8 = 1;
 const BARRED: u8 = 2;
+const ENROLLED: u8 = 3;
 const BARRED_PER_PIECE: usize = 32_768;
+const ENROLLED_PER_PIECE: usize = 32_768;
 
 /// How far a snapshot has got.
 #[derive(Clone)]
@@ -29,6 +31,7 @@ enum Next {
     /// The first unit from this one on that has members.
     Unit(u32),
     Barred(Bound<Box<[u8]>>),
+    Enrolled(Slot),
 }
 
 /// The roster's half of a piece. The tree adds its half once it has reached the same epoch.
@@ -84,7 +87,10 @@ impl Cursor {
                 None => barred_names(listing, Bound::Unbounded),
             },
             Next::Barred(from) => barred_names(listing, from.clone()),
+            Next::Enrolled(from) => enrolled(listing, *from),
         };
+        let enrolments_follow = listing.enrolments.is_stored() && !matches!(self.next, Next::Enrolled(_));
+        let after = after.or(enrolments_follow.then_some(Next::Enrolled(Slot(0))));
         Capture {
             cursor: self,
             value,
@@ -143,7 +149,8 @@ impl Capture {
         };
         edits.push(Edit::Put(MANIFEST, manifest.write(tree)));
         edits.push(Edit::Delete(keys(PIECE, 0..=snapshot - 1)));
-        edits.push(Edit::Delete(keys(LOG, 0..=began.0)));
+        // The notes of that epoch stay, since some may be newer than the pieces.
+        edits.push(Edit::Delete(log_key(Epoch(0))..=log_key(began)));
         Piece { edits, next: None }
     }
 }
@@ -173,6 +180,7 @@ pub(super) fn load(
             }
             Some(())
         }
+        ENROLLED => enrolments::read(reader, &mut listing.enrolments).map(drop),
         _ => None,
     }
 }
@@ -211,5 +219,12 @@ fn barred_names(listing: &Listing, from: Bound<Box<[u8]>>) -> Captured {
     let after = names
         .next()
         .map(|name| Next::Barred(Bound::Included(name.clone())));
+    ((out.len() > 1).then_some((out, None)), after)
+}
+
+fn enrolled(listing: &Listing, from: Slot) -> Captured {
+    let (mut rest, mut out) = (listing.enrolments.iter_from(from), vec![ENROLLED]);
+    enrolments::write(&mut out, rest.by_ref().take(ENROLLED_PER_PIECE));
+    let after = rest.next().map(|(slot, _)| Next::Enrolled(slot));
     ((out.len() > 1).then_some((out, None)), after)
 }

@@ -11,7 +11,7 @@ use rekey_store::backup::{self, BackupError, Restored};
 use rekey_store::{Edit, GATEWAY, Key, Source, Store, StoreError, Write};
 use rekey_wire::GroupId;
 
-use super::{Cursor, EpochSummary, Logged, Opened, RESTORED_KINDS, Replay, Revocation, all_groups};
+use super::{Policy, Cursor, EpochSummary, Logged, Opened, RESTORED_KINDS, Replay, Revocation, all_groups};
 use crate::clock::wall_time;
 
 /// No group reaches 2^20 epochs a second, so the clock is always ahead of every epoch. The numbers
@@ -62,12 +62,19 @@ pub fn reissue(
             true => by_clock,
             false => latest.epoch.0.saturating_add(1 << EPOCHS_PER_SECOND_BITS),
         });
+        // A backup has individual keys that have lapsed since, and expiries that have moved on.
+        let touch = if Policy::of(&settings).is_strict() {
+            roster.forget_enrolments();
+            Touch::Replace
+        } else {
+            Touch::Refresh
+        };
         let changes = roster
             .shape()
             .occupied()
             .map(|slot| Change {
                 slot,
-                touch: Touch::Refresh,
+                touch,
             })
             .collect();
         let batch = Batch {

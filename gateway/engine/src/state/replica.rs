@@ -1,13 +1,13 @@
 //! A group as the store has it: read once at a start, or followed by a standby.
 
 use std::collections::VecDeque;
-use std::ops::RangeInclusive;
 
 use rekey_keytree::{Epoch, Geometry, RealKeys, Tree, Workbench};
-use rekey_store::{Key, Source, StoreError};
+use rekey_store::{Source, StoreError};
 use rekey_wire::{GroupId, GroupName};
 
-use super::bytes::damaged;
+use super::bytes::{Reader, damaged};
+use super::enrolments::{self, note_key};
 use super::manifest::Manifest;
 use super::{
     EpochSummary, GroupDefinition, GroupSettings, Logged, MANIFEST, PIECE, Replay, SETTINGS, keys,
@@ -104,7 +104,7 @@ impl Replica {
             snapshot,
             log_cost: 0,
         };
-        replica.replay(source, log_after(began))?;
+        replica.replay(source)?;
         if replica.listing.epoch < latest.epoch {
             return Err(replica.missing_epoch());
         }
@@ -133,7 +133,7 @@ impl Replica {
         if manifest.snapshot != self.snapshot {
             (self.snapshot, self.log_cost) = (manifest.snapshot, 0);
         }
-        self.replay(source, log_after(self.listing.epoch))?;
+        self.replay(source)?;
         Ok(Some(self))
     }
 
@@ -211,15 +211,22 @@ impl Replica {
         }
     }
 
-    fn replay(
-        &mut self,
-        source: &dyn Source,
-        records: RangeInclusive<Key>,
-    ) -> Result<(), StoreError> {
+    /// Reads the log on from where the listing is.
+    fn replay(&mut self, source: &dyn Source) -> Result<(), StoreError> {
+        let (epoch, notes) = (self.listing.epoch, self.listing.notes_read);
+        let records = note_key(epoch, notes.saturating_add(1))..=*log_after(epoch).end();
         let mut run_cost = 0;
         let scanned = source.scan(self.definition.id, records, &mut |key, value| {
             let epoch = Epoch(key.major);
-            if epoch != self.listing.epoch.next() {
+            if key.minor > 0 && epoch == self.listing.epoch {
+                self.listing.notes_read = key.minor;
+                let read = enrolments::read(Reader(value), &mut self.listing.enrolments);
+                self.log_cost += read.ok_or_else(|| {
+                    damaged_group(&self.definition, format!("a note of epoch {epoch} cannot be read"))
+                })?;
+                return Ok(());
+            }
+            if key.minor > 0 || epoch != self.listing.epoch.next() {
                 return Err(self.missing_epoch());
             }
             let logged = Logged::replay(epoch, value, &mut self.listing).ok_or_else(|| {

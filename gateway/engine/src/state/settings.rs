@@ -72,6 +72,9 @@ settings! {
     5 member_bits_per_second: u64,
     6 longest_wait: Duration,
     7 data_address: SocketAddr,
+    /// How long an individual key lasts. With it, each enrolment also brings a new one. 0 is off.
+    20 forward_secrecy: Duration,
+    21 evict_expired: bool,
 }
 
 impl GroupSettings {
@@ -116,6 +119,16 @@ impl Value for u64 {
 
     fn read(bytes: &[u8]) -> Option<Self> {
         bytes.try_into().ok().map(Self::from_le_bytes)
+    }
+}
+
+impl Value for bool {
+    fn write(self) -> Vec<u8> {
+        vec![self.into()]
+    }
+
+    fn read(bytes: &[u8]) -> Option<Self> {
+        matches!(bytes, [0 | 1]).then(|| bytes == [1])
     }
 }
 

@@ -20,7 +20,7 @@ use rekey_store::{Store, Write};
 use rekey_wire::Signer;
 
 use crate::call::{Call, Event, Output, Ticket};
-use crate::clock::Clock;
+use crate::clock::{Clock, wall_time};
 use crate::coordinator::Coordinator;
 use crate::heartbeats::DueHeartbeat;
 use crate::job::SharedResources;
@@ -194,7 +194,9 @@ impl Driver {
             }
             // So that a stream of events cannot keep calls waiting.
             self.take_calls(16);
-            self.coordinator.on_time(self.clock.now());
+            let now = self.clock.now();
+            self.coordinator.compare_clocks(now, wall_time());
+            self.coordinator.on_time(now);
             self.dispatch();
         }
         // A call in the queue would otherwise wait for as long as any handle lives.

@@ -22,3 +22,4 @@ mod handshake;
 mod init;
 mod operations;
 mod pki;
+mod rotation;

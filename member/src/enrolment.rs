@@ -98,7 +98,10 @@ impl Question for Request {
     }
 
     fn encode(&self, alpn: &[u8]) -> Vec<u8> {
-        self.encode_in(protocol(alpn), &RequestExtras::default())
+        let extras = RequestExtras {
+            enrols_by_period: true,
+        };
+        self.encode_in(protocol(alpn), &extras)
     }
 
     fn body_len(&self, alpn: &[u8], length: [u8; enrol::LENGTH_BYTES]) -> Result<usize, WireError> {

@@ -25,6 +25,14 @@ pub struct Connection {
 
 impl Connection {
     pub fn open(params: &Params<'_>, registry: &Registry) -> Result<Self, SetupError> {
+        Self::open_with(params, Cipher::new(params.master_key), registry)
+    }
+
+    pub fn open_with(
+        params: &Params<'_>,
+        cipher: Cipher,
+        registry: &Registry,
+    ) -> Result<Self, SetupError> {
         let access = params.etcd.clone();
         let (runtime, handle) = Background::start("cluster", 2, |_| Ok(Handle::current()))
             .map_err(SetupError::failed)?;
@@ -33,7 +41,7 @@ impl Connection {
             layout: Layout {
                 prefix: params.settings.prefix.clone(),
             },
-            cipher: Cipher::new(params.master_key),
+            cipher,
             metrics: Metrics::register(registry).map_err(SetupError::failed)?,
         };
         Ok(Self {

@@ -13,6 +13,7 @@
 //! | `loading` | Fills an unused prefix from a store or a backup |
 //! | `nesting` | Keeps a new cluster's prefix apart from the others |
 //! | `record` | The file in which a gateway remembers its cluster |
+//! | `rotation` | Changes the master key or the signing key |
 //! | `node` | What one gateway knows and owns |
 //! | `peers` | Connections and messages between gateways |
 //! | `storage` | Keys and values in etcd; each write requires the owner's key to be unchanged |
@@ -36,6 +37,7 @@ mod nesting;
 mod node;
 mod peers;
 mod record;
+mod rotation;
 mod settings;
 mod storage;
 
@@ -46,4 +48,5 @@ pub use loading::{import, restore};
 pub use membership::{Candidate, Membership};
 pub use node::EtcdMember;
 pub use record::{check_alone, leave};
+pub use rotation::{rotate_master_key, rotate_signing_key};
 pub use settings::{Params, Settings};

@@ -3,17 +3,16 @@
 //! The cluster's identity is written last, and no gateway joins without it, so a load that breaks
 //! off leaves nothing that is served, and is simply run again.
 
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::SystemTime;
 
 use prometheus::Registry;
-use rekey_engine::{Replay, Replica, Revocation};
+use rekey_engine::{IndividualKeys, Replay, Replica, Revocation};
 use rekey_store::backup::{Archive, Restored};
-use rekey_store::{Edit, Embedded, GATEWAY, Key, Source, Store, StoreError, Write};
+use rekey_store::{Embedded, GATEWAY, Source, Store, StoreError, Write, copy};
 use rekey_wire::GroupId;
 use tokio::runtime::Handle;
-use zeroize::Zeroizing;
 
 use crate::connection::Connection;
 use crate::error::SetupError;
@@ -25,15 +24,15 @@ use crate::settings::Params;
 use crate::storage::layout::{Area, Control, Hold, Identity, encode};
 use crate::storage::{Failed, Fence, Storage, View, Writer};
 
-const VALUES_PER_WRITE: usize = 16;
 const NAMES_PER_TXN: usize = 100;
 
-struct Loader {
+/// Writes to a prefix that no gateway serves.
+pub struct Loader {
     storage: Arc<Storage>,
     runtime: Handle,
     writer: Writer,
-    /// The cluster that this gateway has been in.
-    earlier: Option<Record>,
+    /// When the identity that keeps gateways out was written; 0 if there is none.
+    identity_at: i64,
 }
 
 /// Copies the embedded store byte for byte, so members keep their keys. Returns the number of
@@ -42,10 +41,11 @@ pub fn import(params: &Params<'_>) -> Result<(usize, PathBuf), SetupError> {
     let store =
         Embedded::open(params.store_folder, params.master_key).map_err(SetupError::failed)?;
     let connection = Connection::open(params, &Registry::new())?;
-    let mut loader = Loader::begin(&connection, params)?;
+    let earlier = Record::read(params.store_folder)?;
+    let mut loader = Loader::begin(&connection, earlier.as_ref())?;
     let view = store.reader().view().map_err(SetupError::failed)?;
     let groups = copy(&view, &mut loader)
-        .and_then(|()| loader.finish(params))
+        .and_then(|()| loader.finish(params, earlier.as_ref()))
         .map_err(SetupError::failed)?;
     drop(view);
     let aside = store.set_aside().map_err(|cause| {
@@ -55,13 +55,13 @@ pub fn import(params: &Params<'_>) -> Result<(usize, PathBuf), SetupError> {
 }
 
 /// As a restore of a single gateway, it replaces every key that members share.
-pub fn restore(params: &Params<'_>, backup: &Path) -> Result<Restored, SetupError> {
-    let archive = Archive::open(backup, params.master_key)?;
+pub fn restore(params: &Params<'_>, archive: &Archive, individual: IndividualKeys) -> Result<Restored, SetupError> {
     let connection = Connection::open(params, &Registry::new())?;
-    let mut loader = Loader::begin(&connection, params)?;
+    let earlier = Record::read(params.store_folder)?;
+    let mut loader = Loader::begin(&connection, earlier.as_ref())?;
     let now = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default();
-    let groups = rekey_engine::reissue(&archive, &mut loader, now)
-        .and_then(|_| loader.finish(params))
+    let groups = rekey_engine::reissue(archive, &mut loader, now, individual)
+        .and_then(|_| loader.finish(params, earlier.as_ref()))
         .map_err(SetupError::failed)?;
     Ok(Restored {
         groups,
@@ -70,54 +70,46 @@ pub fn restore(params: &Params<'_>, backup: &Path) -> Result<Restored, SetupErro
     })
 }
 
-fn copy(source: &dyn Source, loader: &mut Loader) -> Result<(), StoreError> {
-    for scope in source.scopes()? {
-        let mut edits = Vec::new();
-        source.scan(scope, Key::MIN..=Key::MAX, &mut |key, value| {
-            edits.push(Edit::Put(key, Zeroizing::new(value.to_vec())));
-            match edits.len() {
-                VALUES_PER_WRITE => loader.write(Write {
-                    scope,
-                    edits: std::mem::take(&mut edits),
-                }),
-                _ => Ok(()),
-            }
-        })?;
-        loader.write(Write { scope, edits })?;
-    }
-    Ok(())
-}
-
 impl Loader {
+    /// Shuts out any earlier loader.
+    pub fn take_over(connection: &Connection, identity_at: i64) -> Result<Self, SetupError> {
+        let writer = Writer::new(Fence {
+            key: connection.storage.layout.key(Control::Loading),
+            lease: 0,
+            revision: written_at(connection, Control::Loading)?,
+            hold: Hold::default(),
+        });
+        Ok(Self {
+            storage: connection.storage.clone(),
+            runtime: connection.handle.clone(),
+            writer,
+            identity_at,
+        })
+    }
+
+    /// The last transaction, which writes the identity that lets gateways in.
+    pub fn end_with(&mut self, ops: Vec<Op>) -> Result<(), StoreError> {
+        self.apply(ops)?;
+        // It means nothing from now on.
+        let Storage { etcd, layout, .. } = &*self.storage;
+        let tidy = etcd.txn(Vec::new(), vec![Op::delete(layout.key(Control::Loading))]);
+        let _ = self.runtime.block_on(tidy);
+        Ok(())
+    }
+
     /// Takes over from any earlier load, and clears what that left.
-    fn begin(connection: &Connection, params: &Params<'_>) -> Result<Self, SetupError> {
+    fn begin(connection: &Connection, earlier: Option<&Record>) -> Result<Self, SetupError> {
         let storage = &connection.storage;
-        let (layout, key) = (&storage.layout, storage.layout.key(Control::Loading));
-        let get = |key| connection.handle.block_on(storage.etcd.get(key));
-        if get(layout.key(Control::Identity))?.is_some() {
+        let layout = &storage.layout;
+        if written_at(connection, Control::Identity)? != 0 {
             let cause = format!(
                 "{:?} holds a cluster already, which is never overwritten; choose a new prefix",
                 layout.prefix
             );
             return Err(SetupError::wrong("cluster.prefix", cause));
         }
-        let earlier = Record::read(params.store_folder)?;
-        connection
-            .handle
-            .block_on(nesting::check(storage, earlier.as_ref()))?;
-        let revision = get(key.clone())?.map_or(0, |earlier| earlier.mod_revision);
-        let writer = Writer::new(Fence {
-            key,
-            lease: 0,
-            revision,
-            hold: Hold::default(),
-        });
-        let mut loader = Self {
-            storage: storage.clone(),
-            runtime: connection.handle.clone(),
-            writer,
-            earlier,
-        };
+        connection.handle.block_on(nesting::check(storage, earlier))?;
+        let mut loader = Self::take_over(connection, 0)?;
         let left = [
             layout.area(Area::Rows),
             layout.area(Area::Chunks),
@@ -131,7 +123,7 @@ impl Loader {
     }
 
     /// Reads every group back, lists it, and opens the cluster. Returns the number of groups.
-    fn finish(&mut self, params: &Params<'_>) -> Result<usize, StoreError> {
+    fn finish(&mut self, params: &Params<'_>, earlier: Option<&Record>) -> Result<usize, StoreError> {
         let storage = self.storage.clone();
         let (layout, view) = (&storage.layout, || View::new(storage.clone()));
         let ids: Vec<GroupId> = view()
@@ -154,17 +146,17 @@ impl Loader {
             .last()
             .map_or(0, |last| last.number);
         let identity = Identity {
-            replaces: self.earlier.as_ref().map(|earlier| earlier.cluster.clone()),
+            replaces: earlier.map(|earlier| earlier.cluster.clone()),
             ..admission::new_identity(params)
         };
-        self.apply(vec![
+        self.end_with(vec![
             Op::put(layout.key(Control::Revocations), encode(&revocations)),
             Op::put(layout.key(Control::Identity), encode(&identity)),
         ])?;
         // An earlier record leads here through the identity, and stays until this gateway has
         // joined, so that trying a restore out does not bar the way back. A folder made here might
         // not be the service's own. The gateway writes the record again, and warns if it cannot.
-        if self.earlier.is_none() && params.store_folder.is_dir() {
+        if earlier.is_none() && params.store_folder.is_dir() {
             let record = Record {
                 cluster: identity.cluster,
                 prefix: layout.prefix.clone(),
@@ -172,12 +164,6 @@ impl Loader {
             };
             let _ = record.write(params.store_folder);
         }
-        // It means nothing once there is an identity.
-        let _ = self.runtime.block_on(
-            storage
-                .etcd
-                .txn(Vec::new(), vec![Op::delete(layout.key(Control::Loading))]),
-        );
         Ok(ids.len())
     }
 
@@ -196,7 +182,8 @@ impl Loader {
     }
 
     fn unopened(&self) -> Vec<Compare> {
-        vec![Compare::absent(self.storage.layout.key(Control::Identity))]
+        let identity = self.storage.layout.key(Control::Identity);
+        vec![Compare::written_at(identity, self.identity_at)]
     }
 }
 
@@ -209,6 +196,14 @@ impl Store for Loader {
     fn size_bytes(&self) -> Option<u64> {
         None
     }
+}
+
+/// 0 if the key is absent.
+fn written_at(connection: &Connection, key: Control) -> Result<i64, SetupError> {
+    let Storage { etcd, layout, .. } = &*connection.storage;
+    let entry = (connection.handle.block_on(etcd.get(layout.key(key))))
+        .map_err(|cause| SetupError::unavailable("cluster.etcd", cause))?;
+    Ok(entry.map_or(0, |entry| entry.mod_revision))
 }
 
 fn unavailable(failed: Failed) -> StoreError {

@@ -4,16 +4,18 @@ use std::io::Write;
 use std::path::Path;
 
 use clap::CommandFactory;
+use rekey_engine::IndividualKeys;
 use rekey_manpage::generate;
 use rekey_text::one_line;
 use rekey_transport::Interface;
 
 use super::output::print;
-use super::rekeyd_args::{Args, ClusterCommand, Command};
+use super::rekeyd_args::{Args, ClusterCommand, Command, Restore, RotatedKey};
 use crate::config::Config;
 use crate::daemon::{self, Setup};
 use crate::failure::Failure;
 use crate::init::init;
+use crate::rotation;
 
 pub fn run(args: Args) -> Result<(), Failure> {
     match args.command {
@@ -33,7 +35,8 @@ pub fn run(args: Args) -> Result<(), Failure> {
         }
         Command::Check => check(&args.config),
         Command::Run => daemon::run(&args.config),
-        Command::Restore { file } => restore(&args.config, &file),
+        Command::Restore(flags) => restore(&args.config, &flags),
+        Command::RotateKey { key, new_key } => rotate_key(&args.config, key, new_key.as_deref()),
         Command::Cluster(ClusterCommand::Import) => import(&args.config),
         Command::Cluster(ClusterCommand::Leave) => leave(&args.config),
         Command::Generate { artefact } => print(|out| generate(artefact, Args::command(), out)),
@@ -100,16 +103,30 @@ fn import(config: &Path) -> Result<(), Failure> {
     })
 }
 
-fn restore(config: &Path, file: &Path) -> Result<(), Failure> {
+fn rotate_key(config: &Path, key: RotatedKey, new_key: Option<&Path>) -> Result<(), Failure> {
+    rekey_transport::forbid_core_dumps().map_err(Failure::failed)?;
+    let told = match key {
+        RotatedKey::Master => rotation::rotate_master_key(config, new_key)?,
+        RotatedKey::Signing => rotation::rotate_signing_key(config, new_key)?,
+    };
+    print(|out| write!(out, "{told}"))
+}
+
+fn restore(config: &Path, flags: &Restore) -> Result<(), Failure> {
     rekey_transport::forbid_core_dumps().map_err(Failure::failed)?;
     let config = Config::load(config)?;
+    let archive = rotation::open_backup(&config, &flags.file, flags.backup_key.as_deref())?;
+    let individual = match flags.new_individual_keys {
+        true => IndividualKeys::Replaced,
+        false => IndividualKeys::Kept,
+    };
     let restored = match &config.cluster {
         Some(cluster) => {
             let setup = Setup::load(&config.origin.file)?;
-            rekey_cluster::restore(&setup.cluster_params(cluster)?, file)
+            rekey_cluster::restore(&setup.cluster_params(cluster)?, &archive, individual)
                 .map_err(|error| setup.explain(error))?
         }
-        None => rekey_engine::restore(file, &config.state, &config.read_master_key()?)?,
+        None => rekey_engine::restore(&archive, &config.state, &config.read_master_key()?, individual)?,
     };
     print(|out| writeln!(out, "{restored}"))
 }

@@ -39,9 +39,16 @@ pub enum Command {
     /// Replace the store with a backup, giving every group new keys. Stop the gateway first
     ///
     /// With a [cluster] section, it fills an unused prefix in etcd. Stop every gateway first.
-    Restore {
-        /// A file written by `rekeyctl backup` under the same master key
-        file: PathBuf,
+    Restore(Restore),
+    /// Replace the master key or the signing key. Running members come through by themselves
+    ///
+    /// Stop the gateway first, or every gateway of a cluster; only a single gateway's signing key can
+    /// be replaced while it runs. If the command breaks off, nothing is lost: run it again.
+    RotateKey {
+        key: RotatedKey,
+        /// Take the key from this file of 64 hexadecimal digits [default: a random key]
+        #[arg(long, value_name = "FILE")]
+        new_key: Option<PathBuf>,
     },
     /// Turn a single gateway into a cluster, or leave one
     #[command(subcommand)]
@@ -49,6 +56,26 @@ pub enum Command {
     /// Print the man page or a shell's completions
     #[command(hide = true)]
     Generate { artefact: Artefact },
+}
+
+#[derive(Clone, Copy, Debug, clap::ValueEnum)]
+pub enum RotatedKey {
+    /// Encrypts the store and its backups
+    Master,
+    /// Signs rekey packets
+    Signing,
+}
+
+#[derive(Debug, clap::Args)]
+pub struct Restore {
+    /// A file written by `rekeyctl backup`
+    pub file: PathBuf,
+    /// The master key that the backup was made under, if that has been rotated since
+    #[arg(long, value_name = "FILE")]
+    pub backup_key: Option<PathBuf>,
+    /// Also replace every member's individual key, as after a theft. All members then enrol again
+    #[arg(long)]
+    pub new_individual_keys: bool,
 }
 
 #[derive(Debug, Subcommand)]

@@ -4,6 +4,7 @@ pub mod address;
 mod cluster;
 mod engine;
 mod reader;
+mod secrets;
 #[cfg(test)]
 mod tests;
 
@@ -27,6 +28,8 @@ use tracing::Level;
 pub use self::cluster::{ClusterConfig, EtcdConfig};
 pub use self::reader::{Key, Origin};
 use self::reader::{Parsed, Reader, boolean, duration, list, spelled, string, whole};
+use self::secrets::credential;
+pub use self::secrets::is_credential;
 use crate::failure::Failure;
 
 /// The file that `rekeyd init` writes, with most settings at their defaults and commented out.
@@ -65,7 +68,7 @@ pub struct Endpoint {
 /// Whether a running gateway can take up a new value for this setting.
 pub fn reloads(key: Key) -> bool {
     match key.split_once('.').unwrap_or_default() {
-        ("pki", name) => name != "signing_key",
+        ("pki", name) => !name.starts_with("signing_key"),
         ("cluster", _) => false,
         ("keys" | "catch_up", _) | (_, "advertise") => true,
         _ => matches!(
@@ -115,9 +118,9 @@ impl Config {
                 list(spelled(address::local)),
             ),
             pki: read_pki(r, file),
-            signing_key: read_path(r, file, "pki.signing_key", "signing.key"),
+            signing_key: read_secret(r, file, ["pki.signing_key", "pki.signing_key_credential"], "signing.key"),
             state: read_path(r, file, "store.folder", "state"),
-            master_key: locate_master_key(r, file),
+            master_key: read_secret(r, file, ["store.master_key", "store.master_key_credential"], "master.key"),
             cluster: None,
             log_level: r.get("log.level", Level::INFO, spelled(log_level)),
             log_json: r.get("log.format", false, spelled(log_format)),
@@ -244,9 +247,9 @@ fn read_pki(reader: &mut Reader<'_>, file: &Path) -> PkiConfig {
     };
     PkiConfig {
         ca: read_path(reader, file, "pki.ca", "ca.crt"),
-        ca_key: reader.optional("pki.ca_key", path(file)),
+        ca_key: read_optional_secret(reader, file, ["pki.ca_key", "pki.ca_key_credential"], "ca.key"),
         certificate: reader.optional("pki.certificate", path(file)),
-        key: reader.optional("pki.key", path(file)),
+        key: read_optional_secret(reader, file, ["pki.key", "pki.key_credential"], "gateway.key"),
         server_name: reader.get(
             "pki.server_name",
             "rekeyd.internal".to_owned(),
@@ -263,23 +266,15 @@ fn read_pki(reader: &mut Reader<'_>, file: &Path) -> PkiConfig {
 }
 
 /// The systemd credential if the service was given it, and otherwise the file.
-fn locate_master_key(reader: &mut Reader<'_>, file: &Path) -> PathBuf {
-    let name = reader.get(
-        "store.master_key_credential",
-        "master.key".to_owned(),
-        |value| {
-            let name = string(value)?;
-            if name.contains('/') {
-                Err("a credential's name has no '/'".to_owned())
-            } else {
-                Ok(name)
-            }
-        },
-    );
-    let own = read_path(reader, file, "store.master_key", "master.key");
-    let passed =
-        std::env::var_os("CREDENTIALS_DIRECTORY").map(|folder| Path::new(&folder).join(name));
-    passed.filter(|path| path.exists()).unwrap_or(own)
+fn read_secret(reader: &mut Reader<'_>, file: &Path, [key, passed]: [Key; 2], name: &str) -> PathBuf {
+    let own = read_path(reader, file, key, name);
+    credential(reader, passed, name).unwrap_or(own)
+}
+
+/// A credential stands in for a file that the config names, and turns nothing on.
+fn read_optional_secret(reader: &mut Reader<'_>, file: &Path, [key, passed]: [Key; 2], name: &str) -> Option<PathBuf> {
+    let passed = credential(reader, passed, name);
+    reader.optional(key, path(file)).map(|own| passed.unwrap_or(own))
 }
 
 fn read_path(reader: &mut Reader<'_>, file: &Path, key: Key, default: &str) -> PathBuf {

@@ -18,11 +18,24 @@ pub type Seal = [u8; SALT_BYTES + TAG_BYTES];
 
 /// Encrypts and decrypts values in place.
 #[derive(Clone)]
-pub struct Cipher(MasterKey);
+pub struct Cipher {
+    master: MasterKey,
+    earlier: Option<Box<Cipher>>,
+}
 
 impl Cipher {
     pub fn new(master: &MasterKey) -> Self {
-        Self(master.clone())
+        Self {
+            master: master.clone(),
+            earlier: None,
+        }
+    }
+
+    /// For a store that is being put under a new key, and has values under either.
+    #[must_use]
+    pub fn also_opening(self, earlier: &MasterKey) -> Self {
+        let earlier = Some(Box::new(Self::new(earlier)));
+        Self { earlier, ..self }
     }
 
     /// Encrypts a value, so that it opens only in this scope and under this key.
@@ -45,7 +58,14 @@ impl Cipher {
         key: Key,
         stored: &'a mut [u8],
     ) -> Result<&'a [u8], StoreError> {
-        self.open(&key.to_place(scope), stored).ok_or_else(|| {
+        let place = key.to_place(scope);
+        // A failed try destroys the ciphertext, so the earlier key gets a copy.
+        let fits = |cipher: &&Self| {
+            let mut copy = Zeroizing::new(stored.to_vec());
+            cipher.open(&place, &mut copy).is_some()
+        };
+        let cipher = self.earlier.as_deref().filter(fits).unwrap_or(self);
+        cipher.open(&place, stored).ok_or_else(|| {
             let Key { kind, major, minor } = key;
             StoreError::Damaged(format!(
                 "value {kind}/{major}/{minor} of scope {:016x} does not decrypt",
@@ -80,7 +100,7 @@ impl Cipher {
     }
 
     fn key(&self, salt: &[u8]) -> LessSafeKey {
-        let secret = self.0.derive("stored value", salt);
+        let secret = self.master.derive("stored value", salt);
         LessSafeKey::new(
             UnboundKey::new(&AES_256_GCM, secret.expose()).expect("a key has 32 bytes"),
         )

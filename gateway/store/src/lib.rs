@@ -7,6 +7,7 @@
 
 pub mod backup;
 mod cipher;
+mod copy;
 mod embedded;
 mod master_key;
 mod shared;
@@ -14,8 +15,9 @@ mod shared;
 use std::ops::RangeInclusive;
 
 pub use cipher::Cipher;
-pub use embedded::{Embedded, OpenError, Reader, View};
-pub use master_key::{MasterKey, MasterKeyError};
+pub use copy::copy;
+pub use embedded::{Embedded, OpenError, Reader, ReencryptError, Reencrypted, View};
+pub use master_key::{KeyId, KeyMismatch, MasterKey, MasterKeyError};
 use rekey_wire::GroupId;
 pub use shared::{Decide, SharedStore, Update};
 use zeroize::Zeroizing;

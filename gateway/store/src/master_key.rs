@@ -1,5 +1,6 @@
 //! The key that everything at rest is encrypted under, and the file that holds it.
 
+use std::fmt;
 use std::fs::File;
 use std::io::{self, Read, Write};
 use std::os::unix::fs::OpenOptionsExt;
@@ -17,6 +18,18 @@ pub struct MasterKey(Secret);
 
 /// Tells whether two master keys are the same, and nothing else about them.
 pub type KeyCheck = [u8; 32];
+
+/// What operators know a master key by: the start of its check.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct KeyId([u8; 8]);
+
+/// Something is under one master key, and another was tried.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+#[error("key {needed}, and this is key {given}")]
+pub struct KeyMismatch {
+    pub needed: KeyId,
+    pub given: KeyId,
+}
 
 /// Why a master key's file cannot be used.
 #[derive(Debug, thiserror::Error)]
@@ -70,6 +83,18 @@ impl MasterKey {
         *self.derive("master key check", &[]).expose()
     }
 
+    pub fn id(&self) -> KeyId {
+        KeyId::of(&self.check())
+    }
+
+    /// Fails unless this is the key that has this check.
+    pub fn must_have(&self, check: &KeyCheck) -> Result<(), KeyMismatch> {
+        let (needed, given) = (KeyId::of(check), self.id());
+        (*check == self.check())
+            .then_some(())
+            .ok_or(KeyMismatch { needed, given })
+    }
+
     pub fn derive(&self, purpose: &str, context: &[u8]) -> Secret {
         self.0.derive(purpose, context)
     }
@@ -94,4 +119,22 @@ fn digits(text: &mut Vec<u8>) -> &[u8] {
         digits = rest.trim_ascii();
     }
     digits
+}
+
+impl From<Secret> for MasterKey {
+    fn from(secret: Secret) -> Self {
+        Self(secret)
+    }
+}
+
+impl KeyId {
+    fn of(check: &KeyCheck) -> Self {
+        Self(std::array::from_fn(|at| check[at]))
+    }
+}
+
+impl fmt::Display for KeyId {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&hex::encode(self.0))
+    }
 }

@@ -8,7 +8,7 @@ use std::sync::Arc;
 
 use aws_lc_rs::digest::{SHA256, digest};
 use rekey_crypto::Secret;
-use rekey_engine::restore;
+use rekey_engine::{IndividualKeys, restore};
 use rekey_engine::{self as engine, Changes, Running, Settings};
 use rekey_keytree::Scheme;
 use rekey_store::backup::{BackupError, Target};
@@ -67,7 +67,8 @@ impl Site {
 
     fn restore(&self, bytes: &[u8], folder: &str) -> Result<Option<PathBuf>, BackupError> {
         fs::write(self.path("backup"), bytes).unwrap();
-        Ok(restore(&self.path("backup"), &self.path(folder), &self.master)?.set_aside)
+        let archive = rekey_store::backup::Archive::open(&self.path("backup"), &self.master)?;
+        Ok(restore(&archive, &self.path(folder), &self.master, IndividualKeys::Kept)?.set_aside)
     }
 
     fn members(&self, folder: &Path) -> u64 {
@@ -162,7 +163,7 @@ fn bad_backup_is_refused_and_the_store_is_untouched() {
     ));
     assert!(matches!(
         refusal(&Site::new().backup),
-        BackupError::WrongKey(_)
+        BackupError::WrongKey(..)
     ));
     let newer = refusal(&with_checksum(b"rekeyd backup\0\0\0\x03"));
     assert!(matches!(newer, BackupError::NewerFormat { format: 3, .. }));

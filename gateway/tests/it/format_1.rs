@@ -10,7 +10,8 @@ use std::sync::Arc;
 
 use aws_lc_rs::digest::{Context, SHA256};
 use rekey_crypto::Secret;
-use rekey_engine::restore;
+use rekey_engine::{IndividualKeys, restore};
+use rekey_store::backup::Archive;
 use rekey_engine::{self as engine, Changes, Engine, GroupInfo, Identity, Settings};
 use rekey_engine::{Replica, Revocation};
 use rekey_keytree::{Scheme, Slot};
@@ -148,7 +149,8 @@ fn backup_in_format_1_restores_whole() {
         TempDir::new().unwrap(),
         MasterKey::read(&fixture("master.key")).unwrap(),
     );
-    restore(&fixture("backup"), folder.path(), &master).unwrap();
+    let archive = Archive::open(&fixture("backup"), &master).unwrap();
+    restore(&archive, folder.path(), &master, IndividualKeys::Kept).unwrap();
     let running = serve(
         Embedded::open(folder.path(), &master).unwrap(),
         Settings::default(),

@@ -203,7 +203,7 @@ fn wrong_key_and_newer_format_are_told_from_damage() {
     let (folder, master, _) = used_store(true);
     assert!(matches!(
         refusal(folder.path(), &MasterKey::random()),
-        OpenError::WrongKey(_)
+        OpenError::WrongKey(..)
     ));
 
     let path = folder.path().join("store.head");

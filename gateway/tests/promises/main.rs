@@ -8,5 +8,6 @@ mod members;
 mod metrics;
 mod release;
 mod routes;
+mod secrecy;
 mod state;
 mod watcher;

@@ -30,6 +30,7 @@ impl Machine {
         self.settings_as_of = as_of;
         let before = self.liveness.lifetime();
         self.liveness.set_timing(&notice.timing);
+        self.shorten_period(notice.extras.enrol_every, now);
         self.notice = Some(Box::new(notice));
 
         let (lifetime, (came_at, ages)) = (self.liveness.lifetime(), self.key_came.clone());

@@ -68,6 +68,24 @@ impl Machine {
         });
     }
 
+    /// A notice may bring a first period, or a shorter one. Enrolling again binds the member to it.
+    pub(super) fn shorten_period(&mut self, announced: Option<Duration>, now: Instant) {
+        let Some(length) = announced.map(|length| length.clamp(SHORTEST_RETRY, FOREVER)) else {
+            return;
+        };
+        let due = now + length.mul_f64(0.8 * self.recovery.share());
+        let period = self.period.get_or_insert(Period {
+            length,
+            due,
+            is_unsettled: self.recovery.is_enrolling(),
+            shut_out_of: None,
+            early: None,
+        });
+        if length < period.length {
+            (period.length, period.due) = (length, period.due.min(due));
+        }
+    }
+
     pub(super) fn tick_period(&mut self, now: Instant) {
         let is_overdue = self.liveness.overdue_at() <= now;
         self.take_early_welcome(|until| is_overdue || until <= now, now);

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::sync::atomic::Ordering;
 
-use rekey_store::{Embedded, FORMAT, OpenError, StoreError};
+use rekey_store::{Embedded, FORMAT, MasterKey, OpenError, StoreError};
 
 use crate::error::SetupError;
 use crate::etcd::EtcdError;
@@ -78,7 +78,7 @@ pub async fn check_shared_settings(
     let record = Record::read(params.store_folder)?;
     let identity = read_or_found(storage, params, record.as_ref())
         .await
-        .and_then(|theirs| check(&new_identity(params), theirs));
+        .and_then(|theirs| check(params, theirs));
     let engine = params.engine;
     // Settings that the first release lacks go with those that it compares, unless they are unset.
     let mut address = engine.addresses.first.ip().to_string();
@@ -155,32 +155,47 @@ fn has_own_groups(params: &Params<'_>) -> Result<bool, Refusal> {
     let store = match Embedded::open(params.store_folder, params.master_key) {
         Ok(store) => store,
         // The second is what `init` made before the cluster's keys were copied in.
-        Err(OpenError::Missing(_) | OpenError::WrongKey(_)) => return Ok(false),
+        Err(OpenError::Missing(_) | OpenError::WrongKey(..)) => return Ok(false),
         Err(cause) => return Err(Refusal::setting("store.folder", cause)),
     };
     Ok(has_state(&store)?)
 }
 
-fn check(ours: &Identity, theirs: Identity) -> Result<Identity, Refusal> {
-    if theirs.layout != ours.layout || !(1..=FORMAT).contains(&theirs.store_format) {
-        let (layout, format) = (theirs.layout, theirs.store_format);
+fn check(params: &Params<'_>, theirs: Identity) -> Result<Identity, Refusal> {
+    check_format(&theirs)?;
+    check_master_key(params.master_key, &theirs)?;
+    if theirs.public_key != hex::encode(params.public_key.0) {
+        let cause = "wrong signing key: members trust a different one; copy it from one of the cluster's gateways, or run `rekeyd rotate-key signing` again if that broke off";
+        return Err(Refusal::setting("pki.signing_key", cause));
+    }
+    Ok(theirs)
+}
+
+pub fn check_format(theirs: &Identity) -> Result<(), Refusal> {
+    let (layout, format) = (theirs.layout, theirs.store_format);
+    if layout != LAYOUT || !(1..=FORMAT).contains(&format) {
         let cause = format!(
             "the cluster has format {layout}.{format}, and this rekeyd reads {LAYOUT}.{FORMAT}: use a newer rekeyd"
         );
-        Err(Refusal::setting("cluster.prefix", cause))
-    } else if theirs.master_key_check != ours.master_key_check {
-        Err(Refusal::setting(
-            "store.master_key",
-            "wrong master key: the cluster has a different one; copy it from one of its gateways",
-        ))
-    } else if theirs.public_key != ours.public_key {
-        Err(Refusal::setting(
-            "pki.signing_key",
-            "wrong signing key: members trust a different one; copy it from one of the cluster's gateways",
-        ))
-    } else {
-        Ok(theirs)
+        return Err(Refusal::setting("cluster.prefix", cause));
     }
+    Ok(())
+}
+
+pub fn check_master_key(ours: &MasterKey, theirs: &Identity) -> Result<(), Refusal> {
+    // A key's ID is the start of its check.
+    let cause = match theirs.master_keys_in_rotation() {
+        None if theirs.master_key_check == hex::encode(ours.check()) => return Ok(()),
+        None => format!(
+            "wrong master key: the cluster has key {:.16}, and this is key {}; copy it from one of its gateways, or run `rekeyd rotate-key master` again if that broke off",
+            theirs.master_key_check,
+            ours.id()
+        ),
+        Some((old, new)) => format!(
+            "the rotation from key {old:.16} to key {new:.16} is running, or broke off and must be run again where it began"
+        ),
+    };
+    Err(Refusal::setting("store.master_key", cause))
 }
 
 /// The transaction that enters this gateway as live, but for its lease.
@@ -205,6 +220,14 @@ impl Entry {
                         ..theirs
                     }
         };
+        let is_rotated = |theirs: Identity| {
+            let keys = (&theirs.master_key_check, &theirs.public_key);
+            theirs.cluster == ours.cluster && keys != (&ours.master_key_check, &ours.public_key)
+        };
+        if (identity.kvs.iter()).any(|stored| decode(stored).is_ok_and(is_rotated)) {
+            let cause = "the cluster's keys have been rotated; give this gateway the new ones, and start it again";
+            return Err(Refusal::setting("cluster.prefix", cause));
+        }
         let stored = identity
             .kvs
             .first()

@@ -6,7 +6,7 @@
 //! |---|---|
 //! | `control/identity` | [`Identity`] |
 //! | `control/multicast` | the settings that decide what members are sent |
-//! | `control/loading` | [`Hold`], while an import or a restore runs |
+//! | `control/loading` | [`Hold`], while an import, a restore or a rotation runs |
 //! | `control/revocations` | the number of the last revocation |
 //! | `control/known/GATEWAY` | the addresses that credentials give for it |
 //! | `control/drained/GATEWAY` | nothing |
@@ -28,7 +28,7 @@ use crate::etcd::messages::{KeyValue, Span, under};
 
 pub const LAYOUT: u32 = 1;
 
-/// Written by the first gateway or by an import. Only `store_format` is ever changed, upward.
+/// Written by the first gateway or by an import. `store_format` may rise, and a rotation changes a key.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(default)]
 pub struct Identity {
@@ -41,6 +41,20 @@ pub struct Identity {
     /// The cluster whose gateways may come to this one, which was restored in its place.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub replaces: Option<String>,
+}
+
+impl Identity {
+    const BETWEEN: &str = " to ";
+
+    /// What stands for the master key's check while a rotation runs.
+    pub fn between_master_keys(old_check: &str, new_check: &str) -> String {
+        [old_check, Self::BETWEEN, new_check].concat()
+    }
+
+    /// The checks of the old and the new key, if a rotation has begun and not ended.
+    pub fn master_keys_in_rotation(&self) -> Option<(&str, &str)> {
+        self.master_key_check.split_once(Self::BETWEEN)
+    }
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]

@@ -3,7 +3,7 @@
 //!
 //! `REKEYD_SIM_SEEDS=N` runs seeds 0 to N - 1, and `REKEYD_SIM_SEED=N` replays one.
 
-mod disk;
+pub mod disk;
 mod enrolments;
 mod gateway;
 mod history;

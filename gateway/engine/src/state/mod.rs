@@ -23,7 +23,7 @@ pub(crate) use log::{Logged, replay_cost};
 pub(crate) use manifest::{EpochSummary, GroupDefinition};
 pub(crate) use piece::{Capture, Cursor, Piece};
 pub(crate) use policy::Policy;
-pub use reissue::{reissue, restore};
+pub use reissue::{IndividualKeys, reissue, restore};
 use rekey_keytree::Epoch;
 use rekey_store::Key;
 pub use replay::Replay;

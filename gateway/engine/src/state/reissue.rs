@@ -7,7 +7,7 @@ use std::time::Duration;
 use rekey_crypto::Secret;
 use rekey_keytree::{Batch, Change, Epoch, RealKeys, Touch, Workbench};
 use rekey_store::MasterKey;
-use rekey_store::backup::{self, BackupError, Restored};
+use rekey_store::backup::{self, Archive, BackupError, Restored};
 use rekey_store::{Edit, GATEWAY, Key, Source, Store, StoreError, Write};
 use rekey_wire::GroupId;
 
@@ -18,20 +18,34 @@ use crate::clock::wall_time;
 /// stay below 2^53, which JSON readers can hold, for another two centuries.
 const EPOCHS_PER_SECOND_BITS: u32 = 20;
 
+/// What a restore does with the keys that members share with the gateway alone.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum IndividualKeys {
+    /// Members recover with a catch-up.
+    Kept,
+    /// Members must enrol again, and whoever has stolen such a key is shut out.
+    Replaced,
+}
+
 /// Makes the embedded store in `folder` hold a backup's groups, with new keys.
-pub fn restore(backup: &Path, folder: &Path, master: &MasterKey) -> Result<Restored, BackupError> {
-    backup::restore(backup, folder, master, |archive, store| {
-        reissue(archive, store, wall_time())
+pub fn restore(
+    archive: &Archive,
+    folder: &Path,
+    master: &MasterKey,
+    individual: IndividualKeys,
+) -> Result<Restored, BackupError> {
+    backup::restore(archive, folder, master, |archive, store| {
+        reissue(archive, store, wall_time(), individual)
     })
 }
 
-/// Copies all that `source` holds into the empty `store`. Every key but the members' individual
-/// keys is replaced, so members recover with a catch-up. `now` is the time since 1970. Returns the
-/// number of groups.
+/// Copies all that `source` holds into the empty `store`. Every key that members share is
+/// replaced. `now` is the time since 1970. Returns the number of groups.
 pub fn reissue(
     source: &dyn Source,
     store: &mut dyn Store,
     now: Duration,
+    individual: IndividualKeys,
 ) -> Result<usize, StoreError> {
     let mut commit = |writes| store.commit(writes).into_iter().collect::<Result<(), _>>();
     commit(
@@ -63,7 +77,7 @@ pub fn reissue(
             false => latest.epoch.0.saturating_add(1 << EPOCHS_PER_SECOND_BITS),
         });
         // A backup has individual keys that have lapsed since, and expiries that have moved on.
-        let touch = if Policy::of(&settings).is_strict() {
+        let touch = if individual == IndividualKeys::Replaced || Policy::of(&settings).is_strict() {
             roster.forget_enrolments();
             Touch::Replace
         } else {

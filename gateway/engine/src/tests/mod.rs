@@ -1,6 +1,7 @@
 //! The engine with its real threads, heard through real sockets on loopback.
 
 mod calls;
+mod enrolments;
 mod schedule;
 mod sending;
 mod slow_store;

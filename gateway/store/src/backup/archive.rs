@@ -145,9 +145,9 @@ impl Archive {
                 format,
             });
         }
-        let fields = fields
-            .strip_prefix(&master.check())
-            .ok_or_else(|| BackupError::WrongKey(path.into()))?;
+        let (check, fields) = fields.split_first_chunk().ok_or_else(damaged)?;
+        (master.must_have(check))
+            .map_err(|mismatch| BackupError::WrongKey(path.into(), mismatch))?;
         let made = Duration::from_millis(u64::from_be_bytes(
             *fields.first_chunk().ok_or_else(damaged)?,
         ));

@@ -11,7 +11,7 @@ use std::time::SystemTime;
 pub use self::archive::{Archive, write};
 pub use self::restore::{Restored, restore};
 pub use self::target::Target;
-use super::{FORMAT, OpenError, Reader, StoreError};
+use super::{FORMAT, KeyMismatch, OpenError, Reader, StoreError};
 
 /// Why a backup was not made or not restored. No earlier backup and no store has been lost.
 #[derive(Debug, thiserror::Error)]
@@ -31,8 +31,8 @@ pub enum BackupError {
     NotABackup(PathBuf),
     #[error("the backup {0:?} is cut short or damaged")]
     Damaged(PathBuf),
-    #[error("wrong master key: the backup {0:?} was made under a different one")]
-    WrongKey(PathBuf),
+    #[error("wrong master key: the backup {0:?} was made under {1}")]
+    WrongKey(PathBuf, KeyMismatch),
     #[error(
         "the backup {path:?} has format {format}, and this rekeyd reads format {FORMAT}: use a newer rekeyd"
     )]
@@ -52,7 +52,7 @@ impl BackupError {
                 | Self::InTheWay(_)
                 | Self::NotABackup(_)
                 | Self::Damaged(_)
-                | Self::WrongKey(_)
+                | Self::WrongKey(..)
                 | Self::NewerFormat { .. }
         )
     }

@@ -1,16 +1,15 @@
 //! Making a store from a backup, and setting aside the store that was there.
 
 use std::fmt;
-use std::fs;
-use std::os::unix::fs::{MetadataExt, chown};
 use std::path::{Path, PathBuf};
 use std::time::SystemTime;
 
 use super::BackupError;
 use super::archive::Archive;
-use crate::embedded::aside::{move_store, set_aside};
-use crate::embedded::folder::{DATA, Folder, HEAD};
-use crate::{Embedded, MasterKey, OpenError, StoreError};
+use crate::embedded::aside::{hand_to_owner, move_store, remove_store, set_aside};
+use crate::embedded::folder::Folder;
+use crate::embedded::rotation;
+use crate::{Embedded, MasterKey, StoreError};
 
 /// Where the new store is built, inside the store's folder.
 const STAGING: &str = "restoring";
@@ -30,22 +29,22 @@ pub struct Restored {
 ///
 /// `fill` copies the archive into the new store, and returns the number of groups.
 pub fn restore(
-    backup: &Path,
+    archive: &Archive,
     folder: &Path,
     master: &MasterKey,
     fill: impl FnOnce(&Archive, &mut Embedded) -> Result<usize, StoreError>,
 ) -> Result<Restored, BackupError> {
-    let archive = Archive::open(backup, master)?;
     let folder = Folder::create(folder)?;
     let staging = folder.path().join(STAGING);
 
-    remove_staging(&staging);
+    let _ = remove_store(&staging);
     let build = || -> Result<Restored, BackupError> {
-        let groups = fill(&archive, &mut Embedded::create(&staging, master)?)?;
+        let groups = fill(archive, &mut Embedded::create(&staging, master)?)?;
         hand_to_owner(&folder, &staging)?;
+        rotation::settle(&folder, master)?;
+        rotation::drop_copy(&folder)?;
         let set_aside = set_aside(&folder)?;
         move_store(&staging, folder.path())?;
-        folder.sync()?;
         Ok(Restored {
             groups,
             made: SystemTime::UNIX_EPOCH + archive.made,
@@ -53,28 +52,8 @@ pub fn restore(
         })
     };
     let restored = build();
-    remove_staging(&staging);
+    let _ = remove_store(&staging);
     restored
-}
-
-fn remove_staging(staging: &Path) {
-    let _ = fs::remove_file(staging.join(DATA));
-    let _ = fs::remove_file(staging.join(HEAD));
-    let _ = fs::remove_dir(staging);
-}
-
-/// Root often restores for a gateway that runs as a user of its own.
-fn hand_to_owner(folder: &Folder, staging: &Path) -> Result<(), OpenError> {
-    if rustix::process::geteuid().is_root() {
-        let owner = folder
-            .path()
-            .metadata()
-            .map_err(OpenError::io(folder.path()))?;
-        for path in [DATA, HEAD].map(|name| staging.join(name)) {
-            chown(&path, Some(owner.uid()), Some(owner.gid())).map_err(OpenError::io(&path))?;
-        }
-    }
-    Ok(())
 }
 
 impl fmt::Display for Restored {

@@ -3,7 +3,7 @@
 use std::io;
 use std::path::{Path, PathBuf};
 
-use crate::FORMAT;
+use crate::{FORMAT, KeyMismatch};
 
 /// Why an embedded store cannot be created or opened. No stored file has been changed.
 #[derive(Debug, thiserror::Error)]
@@ -17,8 +17,8 @@ pub enum OpenError {
     Exists(PathBuf),
     #[error("the store in {0:?} is in use by another rekeyd")]
     InUse(PathBuf),
-    #[error("wrong master key: the store in {0:?} was written under a different one")]
-    WrongKey(PathBuf),
+    #[error("wrong master key: the store in {0:?} was written under {1}")]
+    WrongKey(PathBuf, KeyMismatch),
     #[error(
         "the store in {folder:?} has format {format}, and this rekeyd reads format {FORMAT}: use a newer rekeyd"
     )]

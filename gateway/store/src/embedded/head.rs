@@ -65,9 +65,8 @@ impl Head {
             });
         }
         let (check, progress) = parse(fields).ok_or_else(damaged)?;
-        if check != master.check() {
-            return Err(OpenError::WrongKey(folder.path().into()));
-        }
+        (master.must_have(&check))
+            .map_err(|mismatch| OpenError::WrongKey(folder.path().into(), mismatch))?;
         let is_current = (format == FORMAT).into();
         Ok((
             Self {

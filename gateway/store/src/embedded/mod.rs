@@ -7,6 +7,7 @@ mod error;
 pub(super) mod folder;
 mod guarded_file;
 mod head;
+pub(crate) mod rotation;
 mod rows;
 mod updates;
 mod view;
@@ -23,6 +24,7 @@ use self::database::Database;
 pub use self::error::OpenError;
 use self::folder::{DATA, Folder, HEAD};
 use self::head::{Head, Progress};
+pub use self::rotation::{ReencryptError, Reencrypted};
 pub use self::view::View;
 use super::cipher::Cipher;
 use super::{MasterKey, Store, StoreError, Write};
@@ -79,6 +81,7 @@ impl Embedded {
     /// Opens a store after verifying all of it. Its database is not written before the first commit.
     pub fn open(folder: &Path, master: &MasterKey) -> Result<Self, OpenError> {
         let folder = Folder::lock(folder)?;
+        rotation::settle(&folder, master)?;
         if !folder.holds(DATA)? && !folder.holds(HEAD)? {
             return Err(OpenError::Missing(folder.path().into()));
         }

@@ -11,3 +11,5 @@ mod outages;
 mod relay;
 mod sources;
 mod spread;
+mod secrecy;
+mod rotation;

@@ -13,8 +13,8 @@ use rekey_audit::action::{MEMBER_ENROL, MEMBER_LEAVE};
 use rekey_serve::Throttle;
 use rekey_serve::admission::{ConnectionLimiter, LimiterMetrics, Permit, Stage};
 use rekey_serve::{self as serve, Stop, counters, registered};
-use rekey_wire::{Refusal, exchange};
 use rekey_wire::enrol::{self, Action, Protocol, Reply, Request, RequestExtras};
+use rekey_wire::{Refusal, exchange};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::{TcpListener, TcpStream};
 use tokio::time::timeout;
@@ -233,10 +233,15 @@ impl EnrolmentServer {
         let expires = humantime::format_rfc3339_seconds(holder.expires);
         let issued_ms = holder.identity.issued_ms;
         let reply = self.operations.enrol(holder, request, &extras).await;
-        let detail = format!("{action}; credential issued at {issued_ms} ms, valid until {expires}");
+        let detail =
+            format!("{action}; credential issued at {issued_ms} ms, valid until {expires}");
         let line = Line {
             who: &format!("member at {peer}"),
-            action: if action == "leave" { MEMBER_LEAVE } else { MEMBER_ENROL },
+            action: if action == "leave" {
+                MEMBER_LEAVE
+            } else {
+                MEMBER_ENROL
+            },
             group: Some(group.as_str()),
             name: Some(name.as_str()),
             detail: Some(&detail),
@@ -283,8 +288,15 @@ fn audit(line: Line<'_>, reply: &Reply) {
     let (result, epoch) = match reply {
         Reply::Welcome(welcome) => ("ok", Some(welcome.standing.epoch.0)),
         Reply::Left => ("ok", None),
-        Reply::Refused(Refusal::StoreUnavailable) if line.action == MEMBER_LEAVE => ("store_unavailable", None),
+        Reply::Refused(Refusal::StoreUnavailable) if line.action == MEMBER_LEAVE => {
+            ("store_unavailable", None)
+        }
         Reply::Refused(_) => return,
     };
-    Line { result, epoch, ..line }.write();
+    Line {
+        result,
+        epoch,
+        ..line
+    }
+    .write();
 }

@@ -9,8 +9,8 @@ use std::time::{Instant, SystemTime};
 
 use rekey_admin::{Group, SettingsChange, Status};
 use rekey_cluster::{Cluster, ClusterError};
-use rekey_identity::Credentials;
 use rekey_engine::{Applicant, Applied, Changes, Engine, EngineError, GroupSettings, Names};
+use rekey_identity::Credentials;
 use rekey_keytree::Scheme;
 use rekey_store::Reader;
 use rekey_store::backup::BackupError;
@@ -107,7 +107,12 @@ impl Operations {
         }
     }
 
-    pub async fn enrol(&self, holder: Holder, request: enrol::Request, extras: &enrol::RequestExtras) -> enrol::Reply {
+    pub async fn enrol(
+        &self,
+        holder: Holder,
+        request: enrol::Request,
+        extras: &enrol::RequestExtras,
+    ) -> enrol::Reply {
         if !self.pki().admits_as_member(&holder) {
             return enrol::Reply::Refused(Refusal::WrongCredential);
         }

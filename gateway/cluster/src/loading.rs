@@ -55,7 +55,11 @@ pub fn import(params: &Params<'_>) -> Result<(usize, PathBuf), SetupError> {
 }
 
 /// As a restore of a single gateway, it replaces every key that members share.
-pub fn restore(params: &Params<'_>, archive: &Archive, individual: IndividualKeys) -> Result<Restored, SetupError> {
+pub fn restore(
+    params: &Params<'_>,
+    archive: &Archive,
+    individual: IndividualKeys,
+) -> Result<Restored, SetupError> {
     let connection = Connection::open(params, &Registry::new())?;
     let earlier = Record::read(params.store_folder)?;
     let mut loader = Loader::begin(&connection, earlier.as_ref())?;

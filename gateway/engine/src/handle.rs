@@ -103,7 +103,11 @@ impl Engine {
     }
 
     /// Answers a member's request. An error becomes a reply through `Refusal::from`.
-    pub fn enrol(&self, who: impl Into<Applicant>, request: enrol::Request) -> Pending<enrol::Reply> {
+    pub fn enrol(
+        &self,
+        who: impl Into<Applicant>,
+        request: enrol::Request,
+    ) -> Pending<enrol::Reply> {
         let who = who.into();
         self.call(|answer| Call::Group(request.group, Request::Enrol(who, request.action, answer)))
     }

@@ -46,7 +46,7 @@ pub use pending::Pending;
 pub use roster::Enrolment;
 pub use settings::{BadSetting, Pace, Settings};
 pub use state::{
-    IndividualKeys, GroupSettings, RESTORED_KINDS, Replay, Replica, Revocation, Revocations, SettingsChange,
-    logged_epoch, reissue, restore,
+    GroupSettings, IndividualKeys, RESTORED_KINDS, Replay, Replica, Revocation, Revocations,
+    SettingsChange, logged_epoch, reissue, restore,
 };
 pub use threads::{Running, StartError, start};

@@ -106,8 +106,14 @@ impl Metrics {
             )?,
             joins: changes.with_label_values(&["join"]),
             leaves: changes.with_label_values(&["leave"]),
-            expired: counter("rekeyd_expired_members_total", "Members evicted because their credentials expired.")?,
-            lapsed: counter("rekeyd_lapsed_keys_total", "Individual keys replaced because their members did not enrol again in time.")?,
+            expired: counter(
+                "rekeyd_expired_members_total",
+                "Members evicted because their credentials expired.",
+            )?,
+            lapsed: counter(
+                "rekeyd_lapsed_keys_total",
+                "Individual keys replaced because their members did not enrol again in time.",
+            )?,
             epochs: counter("rekeyd_epochs_total", "Epochs sent.")?,
             epochs_over_budget: counter(
                 "rekeyd_epochs_over_budget_total",

@@ -89,7 +89,14 @@ fn rows(settings: &GroupSettings) -> Vec<(&'static str, Option<String>)> {
         0 => "individual keys last as long as their members".to_owned(),
         _ => format!("forward; individual keys last {}", time(ms)),
     };
-    let expiry = |evicts| if evicts { "evicts" } else { "only stops enrolments" }.to_owned();
+    let expiry = |evicts| {
+        if evicts {
+            "evicts"
+        } else {
+            "only stops enrolments"
+        }
+        .to_owned()
+    };
     vec![
         ("activation", settings.activation_ms.map(time)),
         ("grace", settings.grace_ms.map(time)),
@@ -138,7 +145,8 @@ fn period(text: &str) -> Result<u64, String> {
 }
 
 fn boolean(text: &str) -> Result<bool, String> {
-    text.parse().map_err(|_| "expected true or false".to_owned())
+    text.parse()
+        .map_err(|_| "expected true or false".to_owned())
 }
 
 fn bits(text: &str) -> Result<u64, String> {

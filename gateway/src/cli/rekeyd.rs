@@ -126,7 +126,12 @@ fn restore(config: &Path, flags: &Restore) -> Result<(), Failure> {
             rekey_cluster::restore(&setup.cluster_params(cluster)?, &archive, individual)
                 .map_err(|error| setup.explain(error))?
         }
-        None => rekey_engine::restore(&archive, &config.state, &config.read_master_key()?, individual)?,
+        None => rekey_engine::restore(
+            &archive,
+            &config.state,
+            &config.read_master_key()?,
+            individual,
+        )?,
     };
     print(|out| writeln!(out, "{restored}"))
 }

@@ -118,9 +118,19 @@ impl Config {
                 list(spelled(address::local)),
             ),
             pki: read_pki(r, file),
-            signing_key: read_secret(r, file, ["pki.signing_key", "pki.signing_key_credential"], "signing.key"),
+            signing_key: read_secret(
+                r,
+                file,
+                ["pki.signing_key", "pki.signing_key_credential"],
+                "signing.key",
+            ),
             state: read_path(r, file, "store.folder", "state"),
-            master_key: read_secret(r, file, ["store.master_key", "store.master_key_credential"], "master.key"),
+            master_key: read_secret(
+                r,
+                file,
+                ["store.master_key", "store.master_key_credential"],
+                "master.key",
+            ),
             cluster: None,
             log_level: r.get("log.level", Level::INFO, spelled(log_level)),
             log_json: r.get("log.format", false, spelled(log_format)),
@@ -247,9 +257,19 @@ fn read_pki(reader: &mut Reader<'_>, file: &Path) -> PkiConfig {
     };
     PkiConfig {
         ca: read_path(reader, file, "pki.ca", "ca.crt"),
-        ca_key: read_optional_secret(reader, file, ["pki.ca_key", "pki.ca_key_credential"], "ca.key"),
+        ca_key: read_optional_secret(
+            reader,
+            file,
+            ["pki.ca_key", "pki.ca_key_credential"],
+            "ca.key",
+        ),
         certificate: reader.optional("pki.certificate", path(file)),
-        key: read_optional_secret(reader, file, ["pki.key", "pki.key_credential"], "gateway.key"),
+        key: read_optional_secret(
+            reader,
+            file,
+            ["pki.key", "pki.key_credential"],
+            "gateway.key",
+        ),
         server_name: reader.get(
             "pki.server_name",
             "rekeyd.internal".to_owned(),
@@ -266,15 +286,27 @@ fn read_pki(reader: &mut Reader<'_>, file: &Path) -> PkiConfig {
 }
 
 /// The systemd credential if the service was given it, and otherwise the file.
-fn read_secret(reader: &mut Reader<'_>, file: &Path, [key, passed]: [Key; 2], name: &str) -> PathBuf {
+fn read_secret(
+    reader: &mut Reader<'_>,
+    file: &Path,
+    [key, passed]: [Key; 2],
+    name: &str,
+) -> PathBuf {
     let own = read_path(reader, file, key, name);
     credential(reader, passed, name).unwrap_or(own)
 }
 
 /// A credential stands in for a file that the config names, and turns nothing on.
-fn read_optional_secret(reader: &mut Reader<'_>, file: &Path, [key, passed]: [Key; 2], name: &str) -> Option<PathBuf> {
+fn read_optional_secret(
+    reader: &mut Reader<'_>,
+    file: &Path,
+    [key, passed]: [Key; 2],
+    name: &str,
+) -> Option<PathBuf> {
     let passed = credential(reader, passed, name);
-    reader.optional(key, path(file)).map(|own| passed.unwrap_or(own))
+    reader
+        .optional(key, path(file))
+        .map(|own| passed.unwrap_or(own))
 }
 
 fn read_path(reader: &mut Reader<'_>, file: &Path, key: Key, default: &str) -> PathBuf {

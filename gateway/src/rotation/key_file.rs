@@ -60,7 +60,11 @@ impl KeyFile {
             let like = self.0.metadata()?;
             let _ = fs::remove_file(&draft);
             let mut options = File::options();
-            let mut file = options.write(true).create_new(true).mode(0o600).open(&draft)?;
+            let mut file = options
+                .write(true)
+                .create_new(true)
+                .mode(0o600)
+                .open(&draft)?;
             fchown(&file, Some(like.uid()), Some(like.gid()))?;
             file.set_permissions(like.permissions())?;
             file.write_all(Zeroizing::new(hex::encode(key.expose())).as_bytes())?;

@@ -8,8 +8,8 @@ use std::sync::Arc;
 
 use aws_lc_rs::digest::{SHA256, digest};
 use rekey_crypto::Secret;
-use rekey_engine::{IndividualKeys, restore};
 use rekey_engine::{self as engine, Changes, Running, Settings};
+use rekey_engine::{IndividualKeys, restore};
 use rekey_keytree::Scheme;
 use rekey_store::backup::{BackupError, Target};
 use rekey_store::{Embedded, MasterKey};
@@ -68,7 +68,13 @@ impl Site {
     fn restore(&self, bytes: &[u8], folder: &str) -> Result<Option<PathBuf>, BackupError> {
         fs::write(self.path("backup"), bytes).unwrap();
         let archive = rekey_store::backup::Archive::open(&self.path("backup"), &self.master)?;
-        Ok(restore(&archive, &self.path(folder), &self.master, IndividualKeys::Kept)?.set_aside)
+        Ok(restore(
+            &archive,
+            &self.path(folder),
+            &self.master,
+            IndividualKeys::Kept,
+        )?
+        .set_aside)
     }
 
     fn members(&self, folder: &Path) -> u64 {

@@ -10,11 +10,11 @@ use std::sync::Arc;
 
 use aws_lc_rs::digest::{Context, SHA256};
 use rekey_crypto::Secret;
-use rekey_engine::{IndividualKeys, restore};
-use rekey_store::backup::Archive;
 use rekey_engine::{self as engine, Changes, Engine, GroupInfo, Identity, Settings};
+use rekey_engine::{IndividualKeys, restore};
 use rekey_engine::{Replica, Revocation};
 use rekey_keytree::{Scheme, Slot};
+use rekey_store::backup::Archive;
 use rekey_store::{Embedded, FORMAT, GATEWAY, MasterKey, Source};
 use rekey_wire::enrol::{Action, Reply, Request};
 use rekey_wire::{MemberName, Signer};

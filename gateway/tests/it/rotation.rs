@@ -64,7 +64,11 @@ pub fn fill(gateway: &Gateway) {
 pub fn contents(gateway: &Gateway) -> impl PartialEq + std::fmt::Debug + use<> {
     let (group, status) = (gateway.json("group show g"), gateway.json("status"));
     let fields = ["id", "epoch", "members", "fingerprint"].map(|field| group[field].clone());
-    (fields, status["revocations"].clone(), listed(gateway, "g").len())
+    (
+        fields,
+        status["revocations"].clone(),
+        listed(gateway, "g").len(),
+    )
 }
 
 /// Evicts a name, and gives the stream time to move to the new key.
@@ -96,7 +100,13 @@ fn master_key_is_rotated_under_kills_while_a_stream_runs() {
     stream.assert_nothing_lost();
 
     gateway.kill();
-    assert_eq!(fs::read_dir(gateway.folder().join("state")).unwrap().filter(|entry| entry.as_ref().unwrap().path().is_dir()).count(), 0);
+    assert_eq!(
+        fs::read_dir(gateway.folder().join("state"))
+            .unwrap()
+            .filter(|entry| entry.as_ref().unwrap().path().is_dir())
+            .count(),
+        0
+    );
     fs::write(gateway.folder().join("master.key"), first_key).unwrap();
     assert_fails(run(&gateway, "run"), 1, "wrong master key");
 }
@@ -139,7 +149,11 @@ fn an_old_backup_names_its_key_and_is_restored_under_the_new_one() {
     succeed(&mut rekeyd(&gateway, "restore backup"));
 
     fs::rename(gateway.folder().join(kept), gateway.folder().join("safe")).unwrap();
-    assert_fails(run(&gateway, "restore backup"), 2, &format!("was made under key {old_id}"));
+    assert_fails(
+        run(&gateway, "restore backup"),
+        2,
+        &format!("was made under key {old_id}"),
+    );
     let wrong = run(&gateway, "restore backup --backup-key signing.key");
     assert_fails(wrong, 2, "wrong master key");
     succeed(&mut rekeyd(&gateway, "restore backup --backup-key safe"));
@@ -155,7 +169,10 @@ fn a_key_keeps_its_mode_and_its_link_and_a_bad_new_key_changes_nothing() {
     symlink(&file, &link).unwrap();
     fs::set_permissions(&file, fs::Permissions::from_mode(0o640)).unwrap();
     let old_key = read(&gateway, "master.key");
-    for (new_key, cause) in [("ca.crt", "64 hexadecimal digits"), ("absent", "cannot read")] {
+    for (new_key, cause) in [
+        ("ca.crt", "64 hexadecimal digits"),
+        ("absent", "cannot read"),
+    ] {
         let line = format!("rotate-key master --new-key {new_key}");
         assert_fails(run(&gateway, &line), 2, cause);
     }
@@ -211,16 +228,28 @@ fn a_restore_with_new_individual_keys_shuts_out_a_stolen_one() {
     let mut gateway = with_open_group(gateway);
     let mut ann = Probe::enrol(&runtime, &gateway, "g", "ann");
     let credential = load(gateway.credential("ann"));
-    let individual = || join(&credential).unwrap().standing.keyring.individual().clone();
+    let individual = || {
+        join(&credential)
+            .unwrap()
+            .standing
+            .keyring
+            .individual()
+            .clone()
+    };
     let stolen = individual();
     gateway.ctl(&format!("backup {}/backup", gateway.folder().display()));
 
-    for (line, is_kept) in [("restore backup", true), ("restore backup --new-individual-keys", false)] {
+    for (line, is_kept) in [
+        ("restore backup", true),
+        ("restore backup --new-individual-keys", false),
+    ] {
         gateway.kill();
         succeed(&mut rekeyd(&gateway, line));
         gateway.run();
         ann.wait_in_step(&gateway);
         assert_eq!(individual() == stolen, is_kept);
     }
-    wait_until("ann to have enrolled again", || ann.member.counters().reenrolments > 0);
+    wait_until("ann to have enrolled again", || {
+        ann.member.counters().reenrolments > 0
+    });
 }

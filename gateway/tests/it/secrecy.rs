@@ -28,7 +28,9 @@ struct Recording {
 
 impl Recording {
     fn start(flags: &str) -> Self {
-        let gateway = Gateway::init().with("multicast.sets", "1").with("multicast.lanes", "1");
+        let gateway = Gateway::init()
+            .with("multicast.sets", "1")
+            .with("multicast.lanes", "1");
         let addresses = [0, 2].map(|last| Ipv4Addr::new(239, 192, 0, last).into());
         let socket = Receiver::open("lo", &addresses, gateway.multicast_port(), Some(8 << 20));
         let gateway = gateway.started();
@@ -59,7 +61,10 @@ impl Recording {
             let _ = self.socket.receive(|datagram| {
                 let Prefix { kind, epoch, .. } = Prefix::parse(datagram).unwrap();
                 if matches!(kind, Kind::Head | Kind::Data) {
-                    self.datagrams.entry(epoch).or_default().push(datagram.to_vec());
+                    self.datagrams
+                        .entry(epoch)
+                        .or_default()
+                        .push(datagram.to_vec());
                 }
             });
             let read = |epoch| {
@@ -72,11 +77,21 @@ impl Recording {
         // Every key is tried on every wrap, whether it was sent before or after the key was made.
         let keyring = &stolen.standing.keyring;
         let mut known = vec![keyring.individual().clone()];
-        known.extend(keyring.path_bytes().as_chunks().0.iter().copied().map(Secret::from_bytes));
+        known.extend(
+            keyring
+                .path_bytes()
+                .as_chunks()
+                .0
+                .iter()
+                .copied()
+                .map(Secret::from_bytes),
+        );
         let mut tried = 0;
         while let Some(key) = known.get(tried).cloned() {
             for (info, records) in &epochs {
-                for (wrap, level) in (records.wraps.iter()).flat_map(|wrap| (0..=info.height).map(move |level| (wrap, level))) {
+                for (wrap, level) in (records.wraps.iter())
+                    .flat_map(|wrap| (0..=info.height).map(move |level| (wrap, level)))
+                {
                     let found = unwrap(&key, &info.salt, level, wrap);
                     known.extend(found.filter(|found| !known.contains(found)));
                 }
@@ -92,13 +107,27 @@ impl Recording {
     }
 
     fn answers_catch_up_of(&self, stolen: &Welcome) -> bool {
-        let (keyring, socket) = (&stolen.standing.keyring, UdpSocket::bind("127.0.0.1:0").unwrap());
-        let query = Query::new(stolen.group, stolen.standing.epoch, keyring, 8, rand::random());
+        let (keyring, socket) = (
+            &stolen.standing.keyring,
+            UdpSocket::bind("127.0.0.1:0").unwrap(),
+        );
+        let query = Query::new(
+            stolen.group,
+            stolen.standing.epoch,
+            keyring,
+            8,
+            rand::random(),
+        );
         socket.set_read_timeout(Some(PATIENCE)).unwrap();
-        socket.send_to(query.datagram(), self.gateway.address).unwrap();
+        socket
+            .send_to(query.datagram(), self.gateway.address)
+            .unwrap();
         let mut reply = [0; MAX_BYTES];
         let length = socket.recv(&mut reply).unwrap();
-        matches!(query.open(&reply[..length], &stolen.public_key).unwrap(), Answer::Current(_))
+        matches!(
+            query.open(&reply[..length], &stolen.public_key).unwrap(),
+            Answer::Current(_)
+        )
     }
 }
 
@@ -112,7 +141,9 @@ fn join_once(credential: &Credential) -> Box<Welcome> {
         enrols_by_period: true,
     };
     let (mut stream, mut reply) = (tls_speaking(credential, Protocol::V2.alpn()), Vec::new());
-    stream.write_all(&request.encode_in(Protocol::V2, &extras)).unwrap();
+    stream
+        .write_all(&request.encode_in(Protocol::V2, &extras))
+        .unwrap();
     stream.read_to_end(&mut reply).unwrap();
     match Reply::decode_in(Protocol::V2, &reply[enrol::LENGTH_BYTES..]).unwrap() {
         Reply::Welcome(welcome) => welcome,
@@ -130,7 +161,10 @@ fn a_new_credential_opens_the_past_of_a_plain_group_and_none_of_a_forward_secret
         let welcome = join(&load(recording.gateway.credential("ann"))).unwrap();
         recording.churn(1);
         let first = if opens_the_past { 1 } else { before + 1 };
-        assert_eq!(recording.opened_with(&welcome), Vec::from_iter(first..=recording.epoch()));
+        assert_eq!(
+            recording.opened_with(&welcome),
+            Vec::from_iter(first..=recording.epoch())
+        );
     }
 }
 
@@ -148,12 +182,20 @@ fn a_stolen_individual_key_goes_dead_when_its_member_enrols_again_or_its_period_
     assert_eq!(stolen_next.extras.enrol_every, Some(Duration::from_secs(2)));
     // The deadline is in the store before the welcome leaves.
     recording.gateway.run();
-    wait_until("the key to lapse", || !recording.answers_catch_up_of(&stolen_next));
+    wait_until("the key to lapse", || {
+        !recording.answers_catch_up_of(&stolen_next)
+    });
     let lapsed_at = recording.epoch();
     recording.churn(2);
     assert!(!recording.answers_catch_up_of(&stolen));
-    assert_eq!(recording.opened_with(&stolen), Vec::from_iter(stolen.standing.epoch.0..=last_open));
-    assert_eq!(recording.opened_with(&stolen_next), Vec::from_iter(last_open + 1..lapsed_at));
+    assert_eq!(
+        recording.opened_with(&stolen),
+        Vec::from_iter(stolen.standing.epoch.0..=last_open)
+    );
+    assert_eq!(
+        recording.opened_with(&stolen_next),
+        Vec::from_iter(last_open + 1..lapsed_at)
+    );
     assert!(listed(&recording.gateway, "g").contains("ann"));
 
     // Nor does a restore bring back a key that the backup has.
@@ -171,7 +213,10 @@ fn a_stolen_individual_key_goes_dead_when_its_member_enrols_again_or_its_period_
 #[test]
 fn no_line_is_lost_while_members_enrol_again_under_churn() {
     // Long times, so that a stalled test machine is not taken for a loss.
-    let gateway = Gateway::init().with("keys.activation", "'2s'").with("keys.grace", "'20s'").started();
+    let gateway = Gateway::init()
+        .with("keys.activation", "'2s'")
+        .with("keys.grace", "'20s'")
+        .started();
     gateway.ctl("group create g --scheme oft");
     let mut stream = Stream::start(&gateway, "g");
     gateway.ctl("group set g --forward-secrecy 4s");
@@ -189,13 +234,21 @@ fn of_two_processes_with_one_credential_the_later_one_stays() {
     let (runtime, gateway) = (runtime(), Gateway::start());
     gateway.ctl("group create g --open --forward-secrecy 1h");
     let credential = load(gateway.credential("ann"));
-    let connect = || runtime.block_on(Member::connect(&credential, "g", &Options::default())).unwrap();
+    let connect = || {
+        runtime
+            .block_on(Member::connect(&credential, "g", &Options::default()))
+            .unwrap()
+    };
     let first = connect();
     let mut events = first.events();
     let second = connect();
-    wait_until("the first to end", || matches!(events.try_next(), Some(Event::Ended(Error::Evicted))));
+    wait_until("the first to end", || {
+        matches!(events.try_next(), Some(Event::Ended(Error::Evicted)))
+    });
     let shown = gateway.json("group rotate g");
-    wait_until("the second to follow", || shown["epoch"] == second.key().unwrap().epoch());
+    wait_until("the second to follow", || {
+        shown["epoch"] == second.key().unwrap().epoch()
+    });
 }
 
 #[test]
@@ -215,7 +268,10 @@ fn a_name_is_evicted_once_every_credential_that_it_enrolled_with_has_expired() {
     }
     gateway.run();
     let line = gateway.process().stderr.line_containing("has expired");
-    assert!(line.contains("member_leave") && line.contains("\"brief\""), "{line}");
+    assert!(
+        line.contains("member_leave") && line.contains("\"brief\""),
+        "{line}"
+    );
     assert_eq!(Vec::from_iter(listed(&gateway, "g")), ["absent", "lasting"]);
     assert_eq!(gateway.metric("rekeyd_expired_members_total"), 1.0);
     lasting.wait_in_step(&gateway);
@@ -258,7 +314,14 @@ fn every_enrolment_and_leave_is_audited_by_name() {
     }
     for action in ["member_enrol", "member_leave"].repeat(60) {
         let line = gateway.process().stderr.line_containing("action=\"member_");
-        let fields = [action, "name=\"ann\"", "group=\"g\"", "result=\"ok\"", "127.0.0.1", "issued"];
+        let fields = [
+            action,
+            "name=\"ann\"",
+            "group=\"g\"",
+            "result=\"ok\"",
+            "127.0.0.1",
+            "issued",
+        ];
         assert!(fields.iter().all(|field| line.contains(field)), "{line}");
     }
 }

@@ -9,7 +9,9 @@ use crate::watcher::Watcher;
 #[test]
 fn released_member_and_store_come_through_both_rotations() {
     let Some(old) = released() else { return };
-    let mut gateway = Gateway::init_by(old).with("keys.heartbeat", "'200ms'").started();
+    let mut gateway = Gateway::init_by(old)
+        .with("keys.heartbeat", "'200ms'")
+        .started();
     gateway.ctl("group create g --open");
     let mut alice = Watcher::start(old, &gateway.credential("alice"), "g");
     assert!(gateway.stop().success());

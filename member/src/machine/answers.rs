@@ -41,7 +41,8 @@ impl Machine {
         let same_gateway = (self.group, self.generation, self.gateway_key)
             == (welcome.group, welcome.generation, welcome.public_key);
         let held = (self.keyring.as_ref()).filter(|_| same_gateway && !self.evicted);
-        let same_membership = held.is_some_and(|held| held.individual() == standing.keyring.individual());
+        let same_membership =
+            held.is_some_and(|held| held.individual() == standing.keyring.individual());
         let same_slot = held.is_some_and(|held| held.slot() == standing.keyring.slot());
         if self.is_forward_secret() && same_slot && standing.epoch > self.epoch {
             self.enrolling_from = (standing.epoch, standing.epoch);
@@ -82,7 +83,11 @@ impl Machine {
     ) {
         let was_polling = self.liveness.is_polling();
         let is_own_epoch = via == Via::Enrolment && self.is_forward_secret();
-        if standing.epoch > self.epoch && self.is_behind() && !self.liveness.is_quiet(now) && !is_own_epoch {
+        if standing.epoch > self.epoch
+            && self.is_behind()
+            && !self.liveness.is_quiet(now)
+            && !is_own_epoch
+        {
             self.tally.epoch_lost(now);
         }
         self.note_answer(&standing, question, now);

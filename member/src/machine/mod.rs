@@ -304,7 +304,10 @@ impl Machine {
                 return self.take_early_welcome(|_| false, now);
             };
             let mut opened = open(keyring, &info, &records, 0);
-            let period = self.period.as_mut().filter(|_| opened.is_none() && !self.evicted);
+            let period = self
+                .period
+                .as_mut()
+                .filter(|_| opened.is_none() && !self.evicted);
             if period.is_some_and(|period| period.awaits_new_key(info.epoch, now)) {
                 return self.take_early_welcome(|_| true, now);
             }

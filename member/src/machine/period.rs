@@ -17,6 +17,7 @@ const LONGEST_WAIT: Duration = Duration::from_secs(1);
 const SHORTEST_RETRY: Duration = Duration::from_millis(100);
 const LONGEST_RETRY: Duration = Duration::from_secs(10);
 
+#[derive(Clone)]
 pub(super) struct Period {
     length: Duration,
     /// The next enrolment, or the next try at it.
@@ -119,7 +120,8 @@ impl Machine {
     pub(super) fn take_early_welcome(&mut self, gives_up: impl Fn(Instant) -> bool, now: Instant) {
         let next = self.epoch.next();
         let early = self.period.as_mut().and_then(|period| {
-            (period.early).take_if(|(standing, _, until)| standing.epoch <= next || gives_up(*until))
+            (period.early)
+                .take_if(|(standing, _, until)| standing.epoch <= next || gives_up(*until))
         });
         if let Some((standing, question, _)) = early {
             self.take_standing(standing, Via::Enrolment, question, now);

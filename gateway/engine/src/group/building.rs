@@ -64,7 +64,11 @@ impl Group {
                 .budget
                 .spend(totals.member_bytes, self.latest.made, &pace);
             totals.epochs_over_budget = is_over.into();
-            let delay = if closed.head_start { HEAD_START } else { Time::ZERO };
+            let delay = if closed.head_start {
+                HEAD_START
+            } else {
+                Time::ZERO
+            };
             self.delayed.push_back((context.now + delay, transmission));
             self.unsent += 1;
             context

@@ -18,7 +18,9 @@ impl Group {
     pub fn enqueue(&mut self, request: Request, context: &mut Context) {
         let reads = match &request {
             Request::Members(_) => true,
-            Request::Enrol(_, action, _) => !Naming::may_change(&self.definition, *action) && !self.policy().is_strict(),
+            Request::Enrol(_, action, _) => {
+                !Naming::may_change(&self.definition, *action) && !self.policy().is_strict()
+            }
             Request::Change(..) | Request::Rotate(_) => false,
         };
         let weight = request.weight();
@@ -92,7 +94,11 @@ impl Group {
         requests.append(&mut self.questions);
         let sweep = closes.then(|| self.take_sweep(context)).flatten();
         let naming = Naming {
-            policy: if closes { self.policy() } else { Policy::default() },
+            policy: if closes {
+                self.policy()
+            } else {
+                Policy::default()
+            },
             sweep,
             saves_enrolments: self.saves_enrolments(context),
             definition: self.definition.clone(),

@@ -6,12 +6,12 @@
 use rekey_keytree::Epoch;
 
 use super::{Group, Phase};
+use crate::Names;
 use crate::call::Output;
 use crate::clock::Time;
 use crate::context::Context;
 use crate::job::{Job, Sweep};
 use crate::state::Policy;
-use crate::Names;
 
 /// The least time between two notes, and between two sweeps, each of which looks at every member.
 const PAUSE: Time = Time::from_secs(1);
@@ -79,7 +79,9 @@ impl Group {
             .filter(|_| self.policy().evicts_expired)
             .map(|expired| context.now + expired.saturating_sub(context.system_time()));
         let lapse = earliest.key_lapses.zip(self.keys_lapse_from());
-        let due = expiry.into_iter().chain(lapse.map(|(due, from)| due.max(from)));
+        let due = expiry
+            .into_iter()
+            .chain(lapse.map(|(due, from)| due.max(from)));
         Some(due.min()?.max(self.enrolment_times.next_sweep))
     }
 
@@ -101,7 +103,11 @@ impl Group {
         metrics.lapsed.inc_by(lapsed);
         if !expired.is_empty() {
             let (group, Epoch(epoch)) = (self.definition.name.clone(), self.latest.epoch);
-            let report = Job::ReportExpired { group, epoch, expired };
+            let report = Job::ReportExpired {
+                group,
+                epoch,
+                expired,
+            };
             context.outputs.push(Output::Job(report));
         }
     }

@@ -4,8 +4,8 @@ mod budget;
 mod building;
 mod closing;
 mod committing;
-mod heartbeats;
 mod enrolments;
+mod heartbeats;
 mod settings;
 mod snapshots;
 
@@ -30,7 +30,7 @@ use crate::request::Request;
 use crate::roster::Roster;
 use crate::round::{Reply, Round, Verdict};
 use crate::state::{EpochSummary, GroupDefinition, Opened};
-use crate::transmission::Receipt;
+use crate::transmission::{Receipt, Transmission};
 use crate::{EngineError, GroupInfo, Totals};
 
 /// Epochs that are closed and not yet built, and epochs that are built and not yet sent. Past

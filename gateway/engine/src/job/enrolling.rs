@@ -39,39 +39,39 @@ pub(super) struct Needs {
 
 /// Puts each applicant that is a member on record, with a new individual key if the group is
 /// forward-secret. Such a key goes to one applicant, so a second of that name is moved to `replies`.
-    pub(super) fn enrol(
-        policy: Policy,
-        draft: &mut Draft<'_>,
-        enrolling: &mut Vec<Enrolling>,
-        replies: &mut Vec<Reply>,
-        now: Time,
-    ) -> Needs {
-        if policy.period.is_some() {
-            let mut seen = BTreeSet::new();
-            let repeats = enrolling.extract_if(.., |one| !seen.insert(one.applicant.who.name.clone()));
-            let busy = |one: Enrolling| Reply::Enrol(Verdict::Refused(Refusal::Busy), one.answer);
-            replies.extend(repeats.map(busy));
-        }
-        let mut needs = Needs::default();
-        for one in enrolling {
-            let applicant = &one.applicant;
-            let Some(slot) = draft.roster().slot_of(applicant.who.name.as_str()) else {
-                continue;
-            };
-            let earlier = draft.roster().listing().enrolments.get(slot);
-            let period = policy.period.filter(|_| applicant.enrols_by_period);
-            let enrolment = Enrolment::new(now, applicant.expires, period, earlier);
-            if policy.period.is_some() {
-                draft.replace_individual_key(slot);
-                needs.head_start |= matches!(one.action, Action::Resume(_))
-                    && earlier.is_none_or(|earlier| earlier.period_s == 0);
-            }
-            needs.commit |= policy.evicts_expired
-                && earlier.is_none_or(|earlier| earlier.expires_s != enrolment.expires_s);
-            draft.record(slot, enrolment);
-        }
-        needs
+pub(super) fn enrol(
+    policy: Policy,
+    draft: &mut Draft<'_>,
+    enrolling: &mut Vec<Enrolling>,
+    replies: &mut Vec<Reply>,
+    now: Time,
+) -> Needs {
+    if policy.period.is_some() {
+        let mut seen = BTreeSet::new();
+        let repeats = enrolling.extract_if(.., |one| !seen.insert(one.applicant.who.name.clone()));
+        let busy = |one: Enrolling| Reply::Enrol(Verdict::Refused(Refusal::Busy), one.answer);
+        replies.extend(repeats.map(busy));
     }
+    let mut needs = Needs::default();
+    for one in enrolling {
+        let applicant = &one.applicant;
+        let Some(slot) = draft.roster().slot_of(applicant.who.name.as_str()) else {
+            continue;
+        };
+        let earlier = draft.roster().listing().enrolments.get(slot);
+        let period = policy.period.filter(|_| applicant.enrols_by_period);
+        let enrolment = Enrolment::new(now, applicant.expires, period, earlier);
+        if policy.period.is_some() {
+            draft.replace_individual_key(slot);
+            needs.head_start |= matches!(one.action, Action::Resume(_))
+                && earlier.is_none_or(|earlier| earlier.period_s == 0);
+        }
+        needs.commit |= policy.evicts_expired
+            && earlier.is_none_or(|earlier| earlier.expires_s != enrolment.expires_s);
+        draft.record(slot, enrolment);
+    }
+    needs
+}
 
 /// Evicts the members whose credentials have all expired, and replaces the individual keys whose
 /// period is over. Returns the names of the former, and the number of the latter.
@@ -98,7 +98,13 @@ pub(super) fn sweep(draft: &mut Draft<'_>, until: Sweep) -> (Names, u64) {
         } else {
             draft.replace_individual_key(slot);
             let period_s = 0;
-            draft.record(slot, Enrolment { period_s, ..enrolment });
+            draft.record(
+                slot,
+                Enrolment {
+                    period_s,
+                    ..enrolment
+                },
+            );
             lapsed += 1;
         }
     }

@@ -48,7 +48,10 @@ impl Job {
     /// Stripes come many at a time, so other jobs go first: a small epoch then never waits for
     /// the whole of another group's large one.
     pub fn is_bulk(&self) -> bool {
-        matches!(self, Self::Stripe(_) | Self::Discard(_) | Self::ReportExpired { .. })
+        matches!(
+            self,
+            Self::Stripe(_) | Self::Discard(_) | Self::ReportExpired { .. }
+        )
     }
 
     /// The group, if this is one of its stripes.
@@ -71,7 +74,11 @@ impl Job {
                 drop(state);
                 Done::Other
             }
-            Self::ReportExpired { group, epoch, expired } => {
+            Self::ReportExpired {
+                group,
+                epoch,
+                expired,
+            } => {
                 enrolling::report_expired(&group, epoch, &expired);
                 Done::Other
             }

@@ -14,7 +14,9 @@ use crate::metrics::{Metrics, Stage};
 use crate::request::Request;
 use crate::roster::{Draft, Roster};
 use crate::round::{Closed, Reply, Round, Verdict};
-use crate::state::{Cursor, EPOCHS_NOTE, GroupDefinition, Logged, Policy, Revocations, note, replay_cost};
+use crate::state::{
+    Cursor, EPOCHS_NOTE, GroupDefinition, Logged, Policy, Revocations, note, replay_cost,
+};
 use crate::{Identity, Names, Outcome};
 
 pub(crate) struct Naming {
@@ -80,9 +82,19 @@ impl Naming {
                 }
                 Request::Members(answer) => listing.push(answer),
                 Request::Enrol(applicant, action, answer) => {
-                    match admit(&mut draft, &definition, &revocations, &applicant.who, action) {
+                    match admit(
+                        &mut draft,
+                        &definition,
+                        &revocations,
+                        &applicant.who,
+                        action,
+                    ) {
                         Some(verdict) => replies.push(Reply::Enrol(verdict, answer)),
-                        None => enrolling.push(Enrolling { applicant, action, answer }),
+                        None => enrolling.push(Enrolling {
+                            applicant,
+                            action,
+                            answer,
+                        }),
                     }
                 }
             }
@@ -90,54 +102,61 @@ impl Naming {
 
         let needs = enrol(policy, &mut draft, &mut enrolling, &mut replies, now);
         let swept = sweep_until.map(|until| sweep(&mut draft, until));
-        let closed = draft.close(rotate || needs.commit).map(|(batch, mut undo)| {
-            if saves_enrolments {
-                undo.noted = roster.take_unsaved(usize::MAX);
-            }
-            let note = (!undo.noted.is_empty()).then(|| note(batch.epoch, EPOCHS_NOTE, &undo.noted));
-            let count = |touches: fn(Touch) -> bool| {
-                batch
-                    .changes
-                    .iter()
-                    .filter(|change| touches(change.touch))
-                    .count() as u64
-            };
-            let (joins, leaves, cost) = (
-                count(Touch::joins),
-                count(Touch::leaves),
-                replay_cost(&batch) + undo.noted.len() as u64,
-            );
-            let logged = Logged {
-                batch,
-                seed,
-                made: now,
-            };
-            let record = Some(logged.write(roster.listing(), &undo.bars));
-            metrics.stage(Stage::Wait, now.saturating_sub(requested));
-            metrics.stage(Stage::Names, started.elapsed());
-            Closed {
-                logged: Arc::new(logged),
-                record,
-                note,
-                undo: Some(undo),
-                joins,
-                leaves,
-                cost,
-                requested,
-                head_start: needs.head_start,
-                swept: swept.unwrap_or_default(),
-            }
-        });
+        let closed = draft
+            .close(rotate || needs.commit)
+            .map(|(batch, mut undo)| {
+                if saves_enrolments {
+                    undo.noted = roster.take_unsaved(usize::MAX);
+                }
+                let note =
+                    (!undo.noted.is_empty()).then(|| note(batch.epoch, EPOCHS_NOTE, &undo.noted));
+                let count = |touches: fn(Touch) -> bool| {
+                    batch
+                        .changes
+                        .iter()
+                        .filter(|change| touches(change.touch))
+                        .count() as u64
+                };
+                let (joins, leaves, cost) = (
+                    count(Touch::joins),
+                    count(Touch::leaves),
+                    replay_cost(&batch) + undo.noted.len() as u64,
+                );
+                let logged = Logged {
+                    batch,
+                    seed,
+                    made: now,
+                };
+                let record = Some(logged.write(roster.listing(), &undo.bars));
+                metrics.stage(Stage::Wait, now.saturating_sub(requested));
+                metrics.stage(Stage::Names, started.elapsed());
+                Closed {
+                    logged: Arc::new(logged),
+                    record,
+                    note,
+                    undo: Some(undo),
+                    joins,
+                    leaves,
+                    cost,
+                    requested,
+                    head_start: needs.head_start,
+                    swept: swept.unwrap_or_default(),
+                }
+            });
 
         // Slots are final only now.
-        replies.extend(enrolling.into_iter().map(|Enrolling { applicant, answer, .. }| {
-            let who = applicant.who;
-            let verdict = match roster.slot_of(who.name.as_str()) {
-                Some(slot) => Verdict::Welcome(who, slot),
-                None => outsider(&roster, &who),
-            };
-            Reply::Enrol(verdict, answer)
-        }));
+        replies.extend(enrolling.into_iter().map(
+            |Enrolling {
+                 applicant, answer, ..
+             }| {
+                let who = applicant.who;
+                let verdict = match roster.slot_of(who.name.as_str()) {
+                    Some(slot) => Verdict::Welcome(who, slot),
+                    None => outsider(&roster, &who),
+                };
+                Reply::Enrol(verdict, answer)
+            },
+        ));
         replies.extend(
             listing
                 .into_iter()

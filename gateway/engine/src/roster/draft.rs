@@ -111,7 +111,13 @@ impl<'a> Draft<'a> {
     /// The member leaves and takes its own slot again, so the new keys open no earlier epoch and the
     /// old ones no later. Its enrolment goes too.
     pub fn replace_individual_key(&mut self, slot: Slot) {
-        let name = self.roster.listing.names.get(slot).unwrap_or_default().to_vec();
+        let name = self
+            .roster
+            .listing
+            .names
+            .get(slot)
+            .unwrap_or_default()
+            .to_vec();
         let hash = self.roster.index.hash(&name);
         if self.remove(hash, &name) == Outcome::Evicted {
             self.add(hash, &name);

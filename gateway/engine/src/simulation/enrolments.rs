@@ -53,14 +53,20 @@ impl World {
 
     /// With either option, whoever holds keys is on record in the store. No vacant slot ever is.
     pub fn check_records(&self, group: &Opened) -> Checked {
-        let (history, listing) = (&self.histories[&group.definition.id], group.roster.listing());
+        let (history, listing) = (
+            &self.histories[&group.definition.id],
+            group.roster.listing(),
+        );
         let mut records = listing.enrolments.iter_from(Default::default());
         let is_orphan = records.any(|(slot, _)| listing.names.get(slot).is_none());
         Rule::Durability.check(!is_orphan, || "a vacant slot has an enrolment".into())?;
         if history.options == GroupSettings::default() || listing.epoch != history.latest() {
             return Ok(());
         }
-        let members = self.members.iter().filter(|member| member.group == history.id);
+        let members = self
+            .members
+            .iter()
+            .filter(|member| member.group == history.id);
         let holders = (members.filter_map(|member| member.enrolled.as_ref()))
             .filter(|enrolled| history.was_in(enrolled.membership, listing.epoch));
         for name in holders.map(|enrolled| enrolled.who.name.as_str()) {

@@ -398,9 +398,10 @@ impl World {
                         format!("{name} took a false key for epoch {epoch}")
                     })?;
                     let was_in = |&membership| history.was_in(membership, epoch);
-                    Rule::Secrecy.check(was_in(&membership) || earlier.iter().any(was_in), || {
-                        format!("{name} got the key of epoch {epoch} from outside")
-                    })?;
+                    Rule::Secrecy
+                        .check(was_in(&membership) || earlier.iter().any(was_in), || {
+                            format!("{name} got the key of epoch {epoch} from outside")
+                        })?;
                     self.tally.count(match via {
                         Via::Multicast => "key by multicast",
                         Via::CatchUp => "key by catch-up",

@@ -161,7 +161,10 @@ impl World {
         );
         let name = GroupName::new(&format!("g{}", self.next_call())).expect("a valid name");
         self.tally.count(scheme.name());
-        let (mut history, settings) = (History::new(id, name.clone(), scheme, open, self.geometry(1)), self.draw_options());
+        let (mut history, settings) = (
+            History::new(id, name.clone(), scheme, open, self.geometry(1)),
+            self.draw_options(),
+        );
         history.options = settings.0;
         self.histories.insert(id, history);
         self.call(Call::Create {

@@ -224,7 +224,15 @@ impl World {
         self.disk = Disk::default();
         match self.has(Flaw::PlainRestore) {
             true => self.disk = backup,
-            false => drop(reissue(&backup, &mut self.disk, self.now, crate::IndividualKeys::Kept).map_err(failed)?),
+            false => drop(
+                reissue(
+                    &backup,
+                    &mut self.disk,
+                    self.now,
+                    crate::IndividualKeys::Kept,
+                )
+                .map_err(failed)?,
+            ),
         }
         for replica in all_groups(&self.disk, Replay::OFFLINE).map_err(failed)? {
             let group = replica.and_then(|replica| replica.open()).map_err(failed)?;

@@ -8,7 +8,9 @@ use rekey_store::{Edit, Key};
 
 use super::bytes::{Reader, finish, put_name};
 use super::manifest::Manifest;
-use super::{EpochSummary, GroupDefinition, GroupSettings, MANIFEST, PIECE, enrolments, keys, log_key};
+use super::{
+    EpochSummary, GroupDefinition, GroupSettings, MANIFEST, PIECE, enrolments, keys, log_key,
+};
 use crate::roster::{Listing, Roster};
 
 const UNIT: u8 = 1;
@@ -89,7 +91,8 @@ impl Cursor {
             Next::Barred(from) => barred_names(listing, from.clone()),
             Next::Enrolled(from) => enrolled(listing, *from),
         };
-        let enrolments_follow = listing.enrolments.is_stored() && !matches!(self.next, Next::Enrolled(_));
+        let enrolments_follow =
+            listing.enrolments.is_stored() && !matches!(self.next, Next::Enrolled(_));
         let after = after.or(enrolments_follow.then_some(Next::Enrolled(Slot(0))));
         Capture {
             cursor: self,

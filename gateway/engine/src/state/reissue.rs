@@ -11,7 +11,9 @@ use rekey_store::backup::{self, Archive, BackupError, Restored};
 use rekey_store::{Edit, GATEWAY, Key, Source, Store, StoreError, Write};
 use rekey_wire::GroupId;
 
-use super::{Policy, Cursor, EpochSummary, Logged, Opened, RESTORED_KINDS, Replay, Revocation, all_groups};
+use super::{
+    Cursor, EpochSummary, Logged, Opened, Policy, RESTORED_KINDS, Replay, Revocation, all_groups,
+};
 use crate::clock::wall_time;
 
 /// No group reaches 2^20 epochs a second, so the clock is always ahead of every epoch. The numbers
@@ -86,10 +88,7 @@ pub fn reissue(
         let changes = roster
             .shape()
             .occupied()
-            .map(|slot| Change {
-                slot,
-                touch,
-            })
+            .map(|slot| Change { slot, touch })
             .collect();
         let batch = Batch {
             epoch,

@@ -222,7 +222,10 @@ impl Replica {
                 self.listing.notes_read = key.minor;
                 let read = enrolments::read(Reader(value), &mut self.listing.enrolments);
                 self.log_cost += read.ok_or_else(|| {
-                    damaged_group(&self.definition, format!("a note of epoch {epoch} cannot be read"))
+                    damaged_group(
+                        &self.definition,
+                        format!("a note of epoch {epoch} cannot be read"),
+                    )
                 })?;
                 return Ok(());
             }

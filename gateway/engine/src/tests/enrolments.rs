@@ -56,12 +56,19 @@ impl Store for Shared {
 /// With a closed group of the members 0 to 99.
 fn start(store: &Shared) -> (Running, Engine) {
     let mut settings = Settings::default();
-    settings.addresses.first.set_port(rekey_testbed::free_port());
+    settings
+        .addresses
+        .first
+        .set_port(rekey_testbed::free_port());
     (settings.unit_height, settings.pace.interval) = (4, Duration::ZERO);
     let signer = Arc::new(Signer::from_seed(&Secret::random()));
-    let running = crate::start(settings, signer, Box::new(store.clone()), &Registry::new()).unwrap();
+    let running =
+        crate::start(settings, signer, Box::new(store.clone()), &Registry::new()).unwrap();
     let (engine, own) = (running.engine(), GroupSettings::default());
-    (engine.create_group_as(GROUP, name(), Scheme::Lkh, false, own).wait()).unwrap();
+    (engine
+        .create_group_as(GROUP, name(), Scheme::Lkh, false, own)
+        .wait())
+    .unwrap();
     add_anew(&engine, 0..100);
     (running, engine)
 }
@@ -85,7 +92,10 @@ fn ask(engine: &Engine, number: u32, action: Action) -> Pending<Reply> {
 }
 
 fn enrol(engine: &Engine, number: u32) {
-    assert!(matches!(ask(engine, number, Action::Join).wait(), Ok(Reply::Welcome(_))));
+    assert!(matches!(
+        ask(engine, number, Action::Join).wait(),
+        Ok(Reply::Welcome(_))
+    ));
 }
 
 /// The names that are on record, each with its own expiry.
@@ -113,7 +123,9 @@ fn a_restart_and_a_standby_find_every_enrolment_through_notes_and_snapshots() {
         standbys.extend(follower.follow(&store.lock().0).unwrap());
     }
     add_anew(&engine, 3..9);
-    [20, 4].into_iter().for_each(|number| enrol(&engine, number));
+    [20, 4]
+        .into_iter()
+        .for_each(|number| enrol(&engine, number));
     running.stop();
 
     let first_logged = store.keys().into_iter().find(|key| key.kind == 3).unwrap();
@@ -132,7 +144,9 @@ fn members_of_a_plain_group_enrol_while_the_store_fails_and_are_saved_afterwards
     let (_running, engine) = start(&store);
     store.lock().1 = true;
     enrol(&engine, 1);
-    wait_until("the note to fail", || engine.status().wait().unwrap().store_error.is_some());
+    wait_until("the note to fail", || {
+        engine.status().wait().unwrap().store_error.is_some()
+    });
     enrol(&engine, 2);
     let mut eviction = Changes::default();
     eviction.evict("2").unwrap();
@@ -166,9 +180,19 @@ fn the_epoch_of_a_member_that_does_not_expect_a_new_key_waits_for_its_welcome() 
     rig.engine.set_group(name(), change).wait().unwrap();
     let (group, generation, epoch) = (GROUP, first.generation, first.standing.epoch);
     let asked_at = Instant::now();
-    let resumed = ask(&rig.engine, 1, Action::Resume(Held { group, generation, epoch }));
+    let resumed = ask(
+        &rig.engine,
+        1,
+        Action::Resume(Held {
+            group,
+            generation,
+            epoch,
+        }),
+    );
     rig.hear(epoch.next());
     // A lower bound, which no load can break.
     assert!(asked_at.elapsed() >= Duration::from_millis(100));
-    assert!(matches!(resumed.wait(), Ok(Reply::Welcome(new)) if new.standing.keyring != first.standing.keyring));
+    assert!(
+        matches!(resumed.wait(), Ok(Reply::Welcome(new)) if new.standing.keyring != first.standing.keyring)
+    );
 }

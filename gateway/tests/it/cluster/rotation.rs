@@ -25,7 +25,12 @@ fn both_keys_are_rotated_under_kills_while_a_stream_runs() {
     };
     assert!(a.stop().success());
     for key in ["master", "signing"] {
-        fails(a, &format!("rotate-key {key}"), 1, "gateway \"b\" is running");
+        fails(
+            a,
+            &format!("rotate-key {key}"),
+            1,
+            "gateway \"b\" is running",
+        );
     }
     assert!(b.stop().success());
 

@@ -59,7 +59,9 @@ impl Rig {
             Event::Key { epoch, via, .. } => (epoch.0, via),
             other => panic!("{other:?}"),
         };
-        std::iter::from_fn(|| self.machine.poll_event()).map(key).collect()
+        std::iter::from_fn(|| self.machine.poll_event())
+            .map(key)
+            .collect()
     }
 }
 
@@ -71,7 +73,10 @@ fn welcome(gateway: &Gateway) -> Welcome {
 
 #[test]
 fn every_key_is_taken_wherever_the_welcome_falls_among_the_epochs() {
-    for (scheme, heard_first) in Scheme::SERVED.into_iter().flat_map(|scheme| (0..=4).map(move |n| (scheme, n))) {
+    for (scheme, heard_first) in Scheme::SERVED
+        .into_iter()
+        .flat_map(|scheme| (0..=4).map(move |n| (scheme, n)))
+    {
         let mut rig = Rig::new(scheme);
         rig.until_it_enrols();
         assert!((PERIOD * 6 / 10..=PERIOD * 8 / 10).contains(&(rig.now - rig.start)));
@@ -83,7 +88,12 @@ fn every_key_is_taken_wherever_the_welcome_falls_among_the_epochs() {
         rig.machine.enrolled(&welcome, rig.now);
         epochs[heard_first..].iter().for_each(|sent| rig.hear(sent));
         let [multicast, enrolment] = [Via::Multicast, Via::Enrolment];
-        let expected = [(2, multicast), (3, multicast), (4, enrolment), (5, multicast)];
+        let expected = [
+            (2, multicast),
+            (3, multicast),
+            (4, enrolment),
+            (5, multicast),
+        ];
         assert_eq!(rig.keys(), expected, "{scheme}, after {heard_first}");
     }
 }

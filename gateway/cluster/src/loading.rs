@@ -112,7 +112,9 @@ impl Loader {
             );
             return Err(SetupError::wrong("cluster.prefix", cause));
         }
-        connection.handle.block_on(nesting::check(storage, earlier))?;
+        connection
+            .handle
+            .block_on(nesting::check(storage, earlier))?;
         let mut loader = Self::take_over(connection, 0)?;
         let left = [
             layout.area(Area::Rows),
@@ -127,7 +129,11 @@ impl Loader {
     }
 
     /// Reads every group back, lists it, and opens the cluster. Returns the number of groups.
-    fn finish(&mut self, params: &Params<'_>, earlier: Option<&Record>) -> Result<usize, StoreError> {
+    fn finish(
+        &mut self,
+        params: &Params<'_>,
+        earlier: Option<&Record>,
+    ) -> Result<usize, StoreError> {
         let storage = self.storage.clone();
         let (layout, view) = (&storage.layout, || View::new(storage.clone()));
         let ids: Vec<GroupId> = view()

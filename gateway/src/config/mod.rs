@@ -163,6 +163,7 @@ impl Config {
         Ok(Addresses {
             members: of(&self.enrolment, "enrolment.advertise")?,
             admins: of(&self.admin, "admin.advertise")?,
+            trust: Default::default(),
         })
     }
 

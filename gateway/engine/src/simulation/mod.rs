@@ -9,6 +9,7 @@ mod gateway;
 mod history;
 mod knowledge;
 mod members;
+mod model_check;
 mod operator;
 mod promises;
 mod world;

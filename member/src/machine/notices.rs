@@ -11,6 +11,10 @@ use super::{Dropped, Event, Machine, Via};
 /// that is set back hides notices only until the next epoch.
 pub(super) type AsOf = (Epoch, Option<u64>);
 
+/// A notice may overtake a few epochs. One that is further ahead may be from a restored copy of the
+/// gateway, whose epochs jump. If the member follows that jump, a later notice reaches it.
+const MAX_EPOCHS_AHEAD: u64 = 256;
+
 pub(super) fn as_of(welcome: &Welcome) -> AsOf {
     (welcome.standing.epoch, welcome.extras.time_ms)
 }
@@ -26,6 +30,9 @@ impl Machine {
         let as_of = (notice.epoch, notice.extras.time_ms);
         if as_of < self.settings_as_of {
             return Err(Dropped::Replayed);
+        }
+        if notice.epoch.0.saturating_sub(self.epoch.0) > MAX_EPOCHS_AHEAD {
+            return Err(Dropped::Unneeded);
         }
         self.settings_as_of = as_of;
         let before = self.liveness.lifetime();

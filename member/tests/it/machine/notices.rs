@@ -79,3 +79,18 @@ fn older_and_forged_notices_change_nothing() {
         ms(10_000)
     );
 }
+
+#[test]
+fn notice_of_a_restored_copy_changes_nothing_and_hides_no_later_one() {
+    let mut world = World::new(Scheme::Lkh, 8, [0]);
+    let mut foreign = notice(&world, 1, ms(99_000));
+    foreign.epoch.0 += 1 << 20;
+    world.multicast(&[foreign.sign(&world.gateway.signer)]);
+    assert_eq!(world.members[0].machine.poll_notice(), None);
+
+    let mut overtaking = notice(&world, 2, ms(10_000));
+    overtaking.epoch.0 += 3;
+    world.multicast(&[overtaking.sign(&world.gateway.signer)]);
+    let taken = world.members[0].machine.poll_notice();
+    assert_eq!(taken, Some(overtaking.into()));
+}

@@ -77,7 +77,9 @@ fn lease_ages_during_a_suspension() {
     assert_eq!(gateway.get("/readyz").0, 200);
     clocks.suspend(HOUR);
     assert_eq!(gateway.get("/readyz").0, 503);
-    assert_eq!(gateway.metric("rekeyd_cluster_lease_valid"), 0.0);
+    wait_until("the metrics to show it", || {
+        gateway.metric("rekeyd_cluster_lease_valid") == 0.0
+    });
 }
 
 #[test]

@@ -21,7 +21,7 @@ use rand::{Rng, SeedableRng};
 use rekey_testbed::{Clocks, Gateway, Host, Need, Network, PATIENCE, program, require};
 use rekey_wire::sealed::Header;
 
-use self::faults::{Fault, Machine};
+use self::faults::{Fault, Machine, Reach};
 use self::members::{MEMBERS, Member};
 use self::record::{Record, TIMES};
 use super::old_keys::{back_up, restore_and_run};
@@ -79,6 +79,7 @@ fn programs_outlast_random_faults_within_their_bounds() {
     gateway.run_as(clocks.govern(gateway.command("rekeyd").arg("run")));
     let names: Vec<_> = (0..MEMBERS).map(members::name).collect();
     gateway.ctl(&format!("member add {GROUP} {}", names.join(" ")));
+    // Its key times stay the defaults, so a member that took them up would break its bound.
     let copy = Gateway::init_on(&spare)
         .like(gateway)
         .with("multicast.sets", "1");
@@ -135,6 +136,7 @@ impl Soak<'_> {
             recoveries[recoveries.len() - 1],
         );
         assert!(sealed > faults.len());
+        assert!(longest.contains_key(&Reach::GetsEveryEpoch));
     }
 
     /// One round. Gives the time from the end of its last fault until all had recovered.
@@ -142,8 +144,10 @@ impl Soak<'_> {
         let mut places: Vec<_> = (0..MEMBERS).collect();
         places.shuffle(rng);
         // A fault there loosens everyone's bound, so most rounds leave the gateway alone.
-        if rng.random_ratio(1, 3) && faults[0].befalls_gateway() {
-            places[0] = GATEWAY;
+        if self.round % 3 == 2
+            && let Some(first) = faults.iter().position(|fault| fault.befalls_gateway())
+        {
+            places[first] = GATEWAY;
         }
         let longest_ms = if rng.random_ratio(1, 4) { 7000 } else { 2500 };
         let struck: Vec<_> = faults.iter().copied().zip(places).collect();

@@ -48,5 +48,5 @@ pub use loading::{import, restore};
 pub use membership::{Candidate, Membership};
 pub use node::EtcdMember;
 pub use record::{check_alone, leave};
-pub use rotation::{rotate_master_key, rotate_signing_key};
+pub use rotation::{check_rotation, rotate_master_key, rotate_signing_key};
 pub use settings::{Params, Settings};

@@ -16,6 +16,14 @@ use crate::settings::Params;
 use crate::storage::View;
 use crate::storage::layout::{Control, Identity, decode, encode};
 
+/// Fails if a rotation could not begin now.
+pub fn check_rotation(params: &Params<'_>) -> Result<(), SetupError> {
+    let connection = Connection::open(params, &Registry::new())?;
+    let (identity, _) = read_identity(&connection)?;
+    admission::check_master_key(params.master_key, &identity).map_err(Refusal::into_error)?;
+    none_is_live(&connection)
+}
+
 /// Puts every value under `new`. If it broke off, the same call finishes it, and if the cluster has
 /// that key already, it does nothing.
 pub fn rotate_master_key(params: &Params<'_>, new: &MasterKey) -> Result<(), SetupError> {
@@ -99,13 +107,20 @@ fn replace_identity(
     {
         return Ok(());
     }
-    let (live, _) = (connection.handle.block_on(etcd.list(layout.live()))).map_err(unavailable)?;
+    none_is_live(connection)?;
     Err(SetupError::failed(
-        match live.first().and_then(|entry| layout.parse(&entry.key)) {
-            Some(Control::Live(name)) => format!(
-                "gateway \"{name}\" is running, or its lease has yet to end; stop every gateway first"
-            ),
-            _ => "the cluster changed meanwhile; run the command again".to_owned(),
-        },
+        "the cluster changed meanwhile; run the command again",
     ))
+}
+
+fn none_is_live(connection: &Connection) -> Result<(), SetupError> {
+    let (etcd, layout) = (&connection.storage.etcd, &connection.storage.layout);
+    let (live, _) = (connection.handle.block_on(etcd.list(layout.live())))
+        .map_err(|cause| SetupError::unavailable("cluster.etcd", cause))?;
+    match live.first().and_then(|entry| layout.parse(&entry.key)) {
+        Some(Control::Live(name)) => Err(SetupError::failed(format!(
+            "gateway \"{name}\" is running, or its lease has yet to end; stop every gateway first"
+        ))),
+        _ => Ok(()),
+    }
 }

@@ -31,13 +31,21 @@ impl KeyFile {
         self.0.with_added_extension(extension.to_string())
     }
 
-    /// A new key that outlasts a crash: until it is installed, each call gives the same.
-    pub fn next(&self) -> Result<Secret, Failure> {
-        let path = self.beside("next");
-        if !path.exists() {
-            self.write(&path, &Secret::random())?;
-        }
-        pem::seed(&path).map_err(Failure::Input)
+    /// The new key of a rotation that broke off before it was installed.
+    pub fn pending(&self) -> Result<Option<Secret>, Failure> {
+        let (path, read) = (self.beside("next"), |path| {
+            pem::seed(path).map_err(Failure::Input)
+        });
+        let pending = path.exists().then(|| read(&path)).transpose()?;
+        let present = read(&self.0)?;
+        Ok(pending.filter(|pending| *pending != present))
+    }
+
+    /// A new key, which is [`Self::pending`] until it is installed.
+    pub fn draw_next(&self) -> Result<Secret, Failure> {
+        let key = Secret::random();
+        self.write(&self.beside("next"), &key)?;
+        Ok(key)
     }
 
     /// Keeps the present key under a name of its own, and returns that.

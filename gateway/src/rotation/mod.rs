@@ -30,7 +30,7 @@ pub fn rotate_master_key(config: &Path, new_key: Option<&Path>) -> Result<String
     let (_lock, setup) = (lock(config)?, Setup::load(config)?);
     let (config, old) = (&setup.config, &setup.master_key);
     let change = Change::of(&config.master_key, new_key)?;
-    let secret = change.key(config)?;
+    let secret = change.key(&setup)?;
     let new = MasterKey::from(secret.clone());
     let is_another = new.check() != old.check();
     let mut kept = None;
@@ -76,7 +76,7 @@ pub fn rotate_signing_key(config: &Path, new_key: Option<&Path>) -> Result<Strin
     let (_lock, setup) = (lock(config)?, Setup::load(config)?);
     let config = &setup.config;
     let change = Change::of(&config.signing_key, new_key)?;
-    let secret = change.key(config)?;
+    let secret = change.key(&setup)?;
     let public_key = Signer::from_seed(&secret).public_key();
     if let Some(cluster) = &config.cluster {
         rekey_cluster::rotate_signing_key(&setup.cluster_params(cluster)?, public_key)
@@ -139,12 +139,20 @@ impl Change {
     }
 
     /// A cluster takes a key up before its file does, so there it must first be kept elsewhere.
-    fn key(&self, config: &Config) -> Result<Secret, Failure> {
-        match self {
-            Self::Given(key, _) => Ok(key.clone()),
-            Self::Drawn(file) if config.cluster.is_some() => file.next(),
-            Self::Drawn(_) => Ok(Secret::random()),
+    fn key(&self, setup: &Setup) -> Result<Secret, Failure> {
+        let (file, cluster) = match (self, &setup.config.cluster) {
+            (Self::Given(key, _), _) => return Ok(key.clone()),
+            (Self::Drawn(_), None) => return Ok(Secret::random()),
+            (Self::Drawn(file), Some(cluster)) => (file, cluster),
+        };
+        if let Some(key) = file.pending()? {
+            return Ok(key);
         }
+        // A key left by a refused rotation could be stolen with the present one, and then come
+        // into use at the rotation that answers the theft.
+        rekey_cluster::check_rotation(&setup.cluster_params(cluster)?)
+            .map_err(|error| setup.explain(error))?;
+        file.draw_next()
     }
 
     fn file(&self) -> Option<&KeyFile> {

@@ -31,6 +31,7 @@ fn both_keys_are_rotated_under_kills_while_a_stream_runs() {
             1,
             "gateway \"b\" is running",
         );
+        assert!(!a.folder().join(format!("{key}.key.next")).exists());
     }
     assert!(b.stop().success());
 
@@ -72,6 +73,12 @@ fn a_rotation_that_broke_off_keeps_gateways_out_until_it_is_finished() {
     fails(a, "rotate-key master --new-key signing.key", 2, "broke off");
     etcd.ctl(&["del", &unreadable]);
     succeed(&mut rekeyd(a, "rotate-key master"));
+
+    // A crash at the very end leaves the installed key behind as the next.
+    let installed = read(a, "master.key");
+    std::fs::write(a.folder().join("master.key.next"), &installed).unwrap();
+    succeed(&mut rekeyd(a, "rotate-key master"));
+    assert_ne!(read(a, "master.key"), installed);
     a.run();
     assert_eq!(contents(a), before);
 }

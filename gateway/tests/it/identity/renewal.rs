@@ -36,6 +36,8 @@ fn fleet_renews_through_a_restart_and_ends_in_step() {
         None => (10, 15, 16),
     };
     let mut gateway = with_open_group(Gateway::init());
+    // So a member that renews, but does not show the gateway that it has, is put out.
+    gateway.ctl("group set g --evict-expired");
     let names: String = (0..count).map(|number| format!("m-{number}\n")).collect();
     fs::write(gateway.folder().join("names"), names).unwrap();
     succeeded(run_ctl(&gateway, "member import g names"));

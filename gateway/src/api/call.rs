@@ -8,7 +8,7 @@ use axum::extract::Request;
 use axum::http::{HeaderValue, StatusCode, header};
 use axum::response::{IntoResponse, Response};
 use prometheus::IntCounterVec;
-use rekey_admin::MAX_NAMES;
+use rekey_admin::{MAX_NAMES, SettingsChange};
 use rekey_serve::Throttle;
 use rekey_text::quote;
 use rekey_wire::{GroupName, MemberName};
@@ -176,6 +176,11 @@ impl Call {
         self.audit.group = Some(name.to_string());
         rights::check_group(self.caller.scope(), name.as_str())?;
         Ok(name)
+    }
+
+    /// Fails unless the caller may change a group's settings so.
+    pub fn may_set(&self, change: &SettingsChange) -> Result<(), ApiError> {
+        rights::check_settings(self.caller.is_local(), change)
     }
 
     /// Whether an answer may mention this group.

@@ -43,6 +43,11 @@ impl Caller {
         }
     }
 
+    /// Whether it came by the Unix socket, and so depends on no certificate.
+    pub fn is_local(&self) -> bool {
+        self.proof.is_none()
+    }
+
     /// Its limits, once [`Self::authorise`] has found it to be an admin.
     pub fn scope(&self) -> &Scope {
         static FULL: Scope = Scope {

@@ -90,6 +90,7 @@ pub async fn set(call: &mut Call, body: Body) -> Answer {
     let name = call.group()?;
     let change: SettingsChange = call.read(body).await?;
     call.audit.detail = Some(json!(change).to_string());
+    call.may_set(&change)?;
     ok(call.operations().set_group(name, &change).await?)
 }
 

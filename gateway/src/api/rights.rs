@@ -1,6 +1,7 @@
 //! Which admins may make which call. Every route states one of these, or does not compile.
 
 use axum::http::StatusCode;
+use rekey_admin::SettingsChange;
 
 use super::error::ApiError;
 use crate::pki::Scope;
@@ -45,6 +46,17 @@ pub fn check_group(scope: &Scope, group: &str) -> Result<(), ApiError> {
         false => Err(beyond(&format!(
             "this admin credential is not for group \"{group}\""
         ))),
+    }
+}
+
+/// Without forward secrecy, a name that has not enrolled lately gives out the key that opens its
+/// past. So a stolen or forged admin's certificate must not be able to turn it off.
+pub fn check_settings(is_local: bool, change: &SettingsChange) -> Result<(), ApiError> {
+    match change.forward_secrecy_ms {
+        Some(None | Some(0)) if !is_local => Err(beyond(
+            "forward secrecy can be turned off only on a gateway's own admin socket",
+        )),
+        _ => Ok(()),
     }
 }
 

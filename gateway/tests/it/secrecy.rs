@@ -169,6 +169,25 @@ fn a_new_credential_opens_the_past_of_a_plain_group_and_none_of_a_forward_secret
 }
 
 #[test]
+fn no_admin_credential_opens_the_past_by_turning_forward_secrecy_off() {
+    let mut recording = Recording::start("--forward-secrecy 1h");
+    recording.churn(2);
+    let (gateway, before) = (&recording.gateway, recording.epoch());
+    let admin = gateway.credential_with("thief", &["--admin"]);
+    let set = |period| {
+        let line = ["group", "set", "g", "--forward-secrecy", period];
+        gateway.try_ctl(&[&["--credential", admin.to_str().unwrap()], &line[..]].concat())
+    };
+    for off in ["off", "default"] {
+        assert_fails(set(off), 1, "admin socket");
+    }
+    assert!(set("2h").status.success());
+    // This name has never enrolled, so its key is as old as the group.
+    let welcome = join(&load(gateway.credential("cy"))).unwrap();
+    assert_eq!(recording.opened_with(&welcome), [before + 1]);
+}
+
+#[test]
 fn a_stolen_individual_key_goes_dead_when_its_member_enrols_again_or_its_period_ends() {
     let mut recording = Recording::start("--forward-secrecy 1h");
     let credential = load(recording.gateway.credential("ann"));

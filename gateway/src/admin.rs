@@ -2,6 +2,6 @@
 
 pub use rekey_admin::{
     Changed, Client, ClientError, ClusterStatus, CredentialKind, CredentialRecord, CredentialState,
-    EtcdMember, Gateway, Group, GroupSettings, Issued, MAX_NAMES, Outcome, Role, Sent,
-    SettingsChange, Status,
+    EtcdMember, Gateway, Group, GroupSettings, Issued, MAX_NAMES, Member, MemberState, Membership,
+    Outcome, Revoked, Role, Sent, SettingsChange, Status,
 };

@@ -5,20 +5,27 @@
 
 use std::io::Write;
 use std::sync::{Arc, PoisonError, RwLock};
-use std::time::{Instant, SystemTime};
+use std::time::{Duration, Instant, SystemTime};
 
 use rekey_admin::{Group, SettingsChange, Status};
 use rekey_cluster::{Cluster, ClusterError};
-use rekey_engine::{Applicant, Applied, Changes, Engine, EngineError, GroupSettings, Names};
+use rekey_engine::{
+    Applicant, Applied, Changes, Engine, EngineError, GroupSettings, MemberPage, MemberQuery,
+    Membership, Revocations,
+};
 use rekey_identity::Credentials;
 use rekey_keytree::Scheme;
 use rekey_store::Reader;
 use rekey_store::backup::BackupError;
 use rekey_wire::{GroupName, MemberName, Refusal, enrol};
 use tokio::runtime::Handle;
+use tokio::time::timeout;
 
 use crate::pki::{Holder, IssueError, Pki, Purpose};
 use crate::{answers, group_settings};
+
+/// The longest that a cluster puts a revocation off to learn which groups it will evict from.
+const FIND_BEFORE_REVOKING: Duration = Duration::from_secs(1);
 
 pub struct Operations {
     engine: Engine,
@@ -211,8 +218,13 @@ impl Operations {
         Ok(call!(self.delete_group(name))?)
     }
 
-    pub async fn members(&self, group: GroupName) -> Result<Names> {
-        Ok(call!(self.members(group))?)
+    pub async fn members(&self, group: GroupName, query: MemberQuery) -> Result<MemberPage> {
+        Ok(call!(self.member_page(group, query))?)
+    }
+
+    /// Where a name stands with each group, in no useful order.
+    pub async fn find(&self, name: MemberName) -> Result<Vec<Membership>> {
+        Ok(call!(self.find(name))?)
     }
 
     pub async fn change(&self, group: GroupName, changes: Changes) -> Result<Applied> {
@@ -227,8 +239,23 @@ impl Operations {
         }
     }
 
-    pub async fn revoke(&self, name: MemberName) -> Result<()> {
-        let until_ms = self.credentials.latest_issue_ms(&name).await?;
-        Ok(call!(self.revoke_until(name, until_ms))?)
+    pub async fn revocations(&self) -> Result<Arc<Revocations>> {
+        Ok(self.engine.revocations().await?)
+    }
+
+    /// Also returns what [`Self::find`] said just before, if it did. No revocation fails for that.
+    pub async fn revoke(&self, name: MemberName, until_ms: u64) -> Result<Option<Vec<Membership>>> {
+        match &self.storage {
+            Storage::Embedded(_) => {
+                let found = self.engine.find(name.clone());
+                self.engine.revoke_until(name, until_ms).await?;
+                Ok(found.await.ok())
+            }
+            Storage::Cluster(cluster) => {
+                let found = timeout(FIND_BEFORE_REVOKING, cluster.find(name.clone())).await;
+                cluster.revoke_until(name, until_ms).await?;
+                Ok(found.ok().and_then(|found| found.ok()))
+            }
+        }
     }
 }

@@ -23,7 +23,7 @@ use crate::messages::{
     Change, Changed, CreateGroup, Done, Group, Groups, Members, Problem, Revoke, Status,
     WhichGateway,
 };
-use crate::{SettingsChange, socket};
+use crate::{Member, Revoked, SettingsChange, socket};
 
 /// How long the gateway has to begin its answer, waiting its turn included.
 const ANSWER_WITHIN: Duration = Duration::from_secs(600);
@@ -136,10 +136,24 @@ impl Client {
 
     /// The members' names, in order of slot.
     pub async fn members(&self, group: &GroupName) -> Result<Vec<String>> {
-        let Members { members } = self
-            .call(Method::GET, &format!("groups/{group}/members"), Vec::new())
-            .await?;
+        self.list_members(group, "").await
+    }
+
+    /// The members that have no enrolment on record since they were added.
+    pub async fn members_never_enrolled(&self, group: &GroupName) -> Result<Vec<String>> {
+        self.list_members(group, "?never_enrolled=true").await
+    }
+
+    async fn list_members(&self, group: &GroupName, query: &str) -> Result<Vec<String>> {
+        let path = format!("groups/{group}/members{query}");
+        let Members { members, .. } = self.call(Method::GET, &path, Vec::new()).await?;
         Ok(members)
+    }
+
+    /// A name's credentials, and where it stands with each group.
+    pub async fn member(&self, name: &MemberName) -> Result<Member> {
+        let path = format!("members/{}", escaped(name.as_str()));
+        self.call(Method::GET, &path, Vec::new()).await
     }
 
     /// Evicts and then adds, in one epoch, and returns once that is committed. The two lists may
@@ -164,12 +178,16 @@ impl Client {
 
     /// Voids every credential issued to `name` so far, and evicts the name from every group.
     pub async fn revoke(&self, name: &MemberName) -> Result<()> {
+        self.revoke_and_report(name).await.map(drop)
+    }
+
+    /// As [`Self::revoke`], and tells what the name had.
+    pub async fn revoke_and_report(&self, name: &MemberName) -> Result<Revoked> {
         let request = Revoke {
             name: name.to_string(),
         };
         self.call(Method::POST, "revocations", encode(request)?)
             .await
-            .map(|Done {}| ())
     }
 
     pub async fn cluster(&self) -> Result<ClusterStatus> {
@@ -254,6 +272,10 @@ impl Client {
 
 fn borrowed(names: &[impl AsRef<str>]) -> Vec<&str> {
     names.iter().map(AsRef::as_ref).collect()
+}
+
+fn escaped(text: &str) -> String {
+    text.bytes().map(|byte| format!("%{byte:02X}")).collect()
 }
 
 fn encode(request: impl Serialize) -> Result<Vec<u8>> {

@@ -2,12 +2,13 @@
 
 use std::ops::Not;
 
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use crate::messages::Role;
 
 /// Fields that a released gateway does not know are sent only when they are used.
-#[derive(Default, Serialize, Deserialize)]
+#[derive(Default, Serialize, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub struct Issue {
     pub name: String,
@@ -27,7 +28,7 @@ pub struct Issue {
 }
 
 /// Members' credentials for many names.
-#[derive(Serialize, Deserialize)]
+#[derive(Serialize, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub struct IssueBatch {
     pub names: Vec<String>,
@@ -36,7 +37,7 @@ pub struct IssueBatch {
     pub renewable: bool,
 }
 
-#[derive(Serialize, Deserialize)]
+#[derive(Serialize, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub struct Invite {
     pub names: Vec<String>,
@@ -46,27 +47,27 @@ pub struct Invite {
     pub valid_seconds: Option<u64>,
 }
 
-#[derive(Serialize, Deserialize)]
+#[derive(Serialize, Deserialize, JsonSchema)]
 pub struct IssuedText {
     pub expires: String,
     pub credential: String,
 }
 
-#[derive(Serialize, Deserialize)]
+#[derive(Serialize, Deserialize, JsonSchema)]
 pub struct IssuedFiles {
     pub expires: String,
     /// The contents of one file for each name, in order.
     pub files: Vec<String>,
 }
 
-#[derive(Serialize, Deserialize)]
+#[derive(Serialize, Deserialize, JsonSchema)]
 pub struct CredentialPage {
     pub credentials: Vec<CredentialRecord>,
     pub next: Option<String>,
 }
 
 /// What a gateway has on record about a credential or an open invitation. Times are in RFC 3339 form.
-#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[non_exhaustive]
 pub struct CredentialRecord {
     pub name: String,
@@ -85,7 +86,7 @@ pub struct CredentialRecord {
     pub read_only: bool,
 }
 
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "lowercase")]
 #[non_exhaustive]
 pub enum CredentialKind {
@@ -98,7 +99,7 @@ pub enum CredentialKind {
     Unrecorded,
 }
 
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "lowercase")]
 #[non_exhaustive]
 pub enum CredentialState {

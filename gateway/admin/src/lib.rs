@@ -10,7 +10,9 @@ mod connection;
 pub mod credentials;
 mod error;
 mod limits;
+mod members;
 pub mod messages;
+pub mod openapi;
 mod settings;
 pub mod socket;
 
@@ -22,6 +24,7 @@ pub use limits::{
     MAX_BULK_BYTES, MAX_LIFETIME, MAX_NAMES, MAX_SMALL_BYTES, check_invitation_time,
     check_lifetime,
 };
+pub use members::{Member, MemberState, Membership, Revoked};
 pub use messages::{
     Changed, ClusterStatus, EtcdMember, Gateway, Group, Issued, Outcome, Role, Sent, Status,
 };

@@ -3,12 +3,13 @@
 use std::net::{IpAddr, SocketAddr};
 
 use rekey_wire::Credential;
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use crate::{GroupSettings, SettingsChange};
 
 /// The gateway as a whole.
-#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[non_exhaustive]
 pub struct Status {
     pub version: String,
@@ -37,7 +38,7 @@ pub struct Status {
 }
 
 /// Work whose packets have been handed to the kernel since the gateway started.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[non_exhaustive]
 pub struct Sent {
     pub epochs: u64,
@@ -55,7 +56,7 @@ pub struct Sent {
 }
 
 /// A group as of its latest epoch.
-#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[non_exhaustive]
 pub struct Group {
     pub name: String,
@@ -88,17 +89,22 @@ pub struct Group {
 }
 
 /// What a call did to each name, in the order given.
-#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[non_exhaustive]
 pub struct Changed {
     /// The committed epoch that holds the changes, or the current one if nothing changed.
     pub epoch: u64,
     pub evict: Vec<Outcome>,
     pub add: Vec<Outcome>,
+    /// The added names that were revoked, and are not known to have a newer credential.
+    #[serde(default)]
+    pub revoked: Vec<String>,
 }
 
 /// What happened to one name.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[derive(
+    Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize, JsonSchema,
+)]
 #[serde(rename_all = "snake_case")]
 #[non_exhaustive]
 pub enum Outcome {
@@ -119,7 +125,7 @@ pub struct Issued {
     pub expires: String,
 }
 
-#[derive(Serialize, Deserialize)]
+#[derive(Serialize, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub struct CreateGroup {
     pub name: String,
@@ -134,7 +140,7 @@ pub struct CreateGroup {
 }
 
 /// Evictions come first, so a name in both lists ends up a member with a new individual key.
-#[derive(Default, Serialize, Deserialize)]
+#[derive(Default, Serialize, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields, default)]
 pub struct Change<E: Default, A: Default> {
     pub evict: E,
@@ -142,41 +148,43 @@ pub struct Change<E: Default, A: Default> {
 }
 
 /// With no name, the gateway that is called.
-#[derive(Serialize, Deserialize)]
+#[derive(Serialize, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub struct WhichGateway {
     pub gateway: Option<String>,
 }
 
-#[derive(Serialize, Deserialize)]
+#[derive(Serialize, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub struct Revoke {
     pub name: String,
 }
 
-#[derive(Serialize, Deserialize)]
+#[derive(Serialize, Deserialize, JsonSchema)]
 pub struct Groups {
     pub groups: Vec<Group>,
     /// The `after` of the next page, if there is one.
     pub next: Option<String>,
 }
 
-#[derive(Serialize, Deserialize)]
+#[derive(Serialize, Deserialize, JsonSchema)]
 pub struct Members<T> {
     pub members: T,
+    /// The `after` of the next page, if there is one.
+    pub next: Option<String>,
 }
 
-#[derive(Serialize, Deserialize)]
+#[derive(Serialize, Deserialize, JsonSchema)]
 pub struct Done {}
 
-#[derive(Serialize, Deserialize)]
+#[derive(Serialize, Deserialize, JsonSchema)]
 pub struct Problem {
     pub code: String,
     pub error: String,
 }
 
 /// What a credential is good for. Neither role includes the other.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "lowercase")]
 pub enum Role {
     #[default]
@@ -195,7 +203,7 @@ impl Role {
 }
 
 /// A cluster as one of its gateways sees it.
-#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[non_exhaustive]
 pub struct ClusterStatus {
     /// The gateway that answered.
@@ -209,7 +217,7 @@ pub struct ClusterStatus {
 }
 
 /// One gateway of a cluster.
-#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[non_exhaustive]
 pub struct Gateway {
     pub name: String,
@@ -228,7 +236,7 @@ pub struct Gateway {
 }
 
 /// One of the endpoints of etcd, as of its last check.
-#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[non_exhaustive]
 pub struct EtcdMember {
     pub endpoint: String,

@@ -1,6 +1,6 @@
 //! What audit logs say has happened since a backup. Lines may come in any order, and more than once.
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::{BTreeMap, HashMap, HashSet};
 use std::io::{self, Read};
 use std::time::SystemTime;
 
@@ -22,6 +22,7 @@ pub struct History {
     coverage: Coverage,
     groups: HashMap<String, GroupHistory>,
     revocations: BTreeMap<MemberName, u64>,
+    kept: HashSet<GroupName>,
 }
 
 /// A group as a backup has it.
@@ -80,6 +81,7 @@ impl History {
             coverage: Coverage::since(backup_ms),
             groups: HashMap::new(),
             revocations: BTreeMap::new(),
+            kept: HashSet::new(),
         }
     }
 
@@ -100,6 +102,24 @@ impl History {
     pub fn revoke(&mut self, name: MemberName, until_ms: u64) {
         let known = self.revocations.entry(name).or_default();
         *known = until_ms.max(*known);
+    }
+
+    /// Overlooks that the group of this name was deleted, so that a restore can bring it back.
+    pub fn keep_group(&mut self, name: GroupName) {
+        self.kept.insert(name);
+    }
+
+    /// The groups whose members changed after the backup and whose fates nobody has taken, by name.
+    pub fn other_groups(&self) -> Vec<&str> {
+        let is_there = |group: &GroupHistory| {
+            let deleted_ms = group.deleted.iter().map(|&(_, at_ms)| at_ms).max();
+            let mut moments = group.names.values().flat_map(|latest| latest.0).flatten();
+            moments.any(|moment| Some(moment.at_ms) > deleted_ms)
+        };
+        let others = self.groups.iter().filter(|(_, group)| is_there(group));
+        let mut names: Vec<_> = others.map(|(name, _)| name.as_str()).collect();
+        names.sort_unstable();
+        names
     }
 
     /// Each name's latest revocation, whether or not the backup has it.
@@ -126,7 +146,7 @@ impl History {
     ) -> Option<Vec<(MemberName, Fate)>> {
         let history = self.groups.remove(group.name.as_str()).unwrap_or_default();
         let own_id = group.id.to_string();
-        if history.deleted.iter().any(|(id, _)| *id == own_id) {
+        if !self.kept.contains(group.name) && history.deleted.iter().any(|(id, _)| *id == own_id) {
             return None;
         }
         let deletions = history.deleted.iter().map(|&(_, at_ms)| at_ms);
@@ -141,7 +161,10 @@ impl History {
             names.entry(name.clone()).or_default();
         }
         let fate = |(name, latest): (MemberName, Latest)| {
-            let fate = latest.fate(group.epoch, revoked.get(&name).copied())?;
+            // One that the backup lacks may have come in, and then have been revoked.
+            let revoked_since = (self.revocations.get(&name))
+                .filter(|&&until_ms| until_ms >= self.backup_ms && latest.came_in_by(until_ms));
+            let fate = latest.fate(group.epoch, revoked.get(&name).or(revoked_since).copied())?;
             Some((name, fate))
         };
         let mut fates: Vec<_> = names.into_iter().filter_map(fate).collect();
@@ -206,6 +229,15 @@ impl Latest {
         if latest.is_none_or(|latest| moment.is_after(latest)) {
             *latest = Some(moment);
         }
+    }
+
+    fn came_in_by(&self, time_ms: u64) -> bool {
+        let [_, added, _, enrolled] = self.0;
+        let times = [added, enrolled]
+            .into_iter()
+            .flatten()
+            .map(|moment| moment.at_ms);
+        times.max().is_some_and(|latest_ms| latest_ms <= time_ms)
     }
 
     /// `None` if the backup, which has `epoch`, is up to date.

@@ -210,6 +210,29 @@ fn last_word_on_each_name_holds_in_any_order_of_lines() {
 }
 
 #[test]
+fn name_that_came_in_after_the_backup_and_was_revoked_is_not_a_lost_addition() {
+    let revoke = |name: &str, until_ms: u64| {
+        format!(r#"action="credential_revoke" name="{name}" until_ms={until_ms}"#)
+    };
+    let lines = log(&[
+        &revoke("reissued", BACKUP_MS),
+        &change(r#"add=["added","reissued"] epoch=11"#),
+        r#"action="member_enrol" group="g" name="guest""#,
+        &revoke("added", BACKUP_MS + 3),
+        &revoke("guest", BACKUP_MS + 4),
+    ]);
+    let expected = [
+        ("added", Fate::Revoked),
+        ("guest", Fate::Revoked),
+        ("reissued", Fate::Added),
+    ];
+    assert_eq!(
+        fates(&lines, &[]).unwrap(),
+        expected.map(|(name, fate)| (name.to_owned(), fate))
+    );
+}
+
+#[test]
 fn slow_clock_hides_no_eviction_and_an_earlier_namesake_causes_none() {
     let early = |seq, fields: &str| {
         let fields = format!(r#"gateway="b" {fields}"#);

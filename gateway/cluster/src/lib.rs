@@ -11,6 +11,7 @@
 //! | `calls` | Carries each call to the group's owner |
 //! | `committing` | The engine's store: packs the writes of owned groups into transactions |
 //! | `loading` | Fills an unused prefix from a store or a backup |
+//! | `inspection` | Reads keys' checks and revocations without joining |
 //! | `nesting` | Keeps a new cluster's prefix apart from the others |
 //! | `record` | The file in which a gateway remembers its cluster |
 //! | `rotation` | Changes the master key or the signing key |
@@ -27,6 +28,7 @@ mod committing;
 mod connection;
 mod error;
 mod etcd;
+mod inspection;
 mod loading;
 mod lock;
 mod membership;
@@ -44,6 +46,7 @@ mod storage;
 pub use calls::{Cluster, ClusterError, GatewayReport, Report};
 pub use error::SetupError;
 pub use etcd::Access;
+pub use inspection::{check_keys, earlier_prefix, revocations_under};
 pub use loading::{import, restore};
 pub use membership::{Candidate, Membership};
 pub use node::EtcdMember;

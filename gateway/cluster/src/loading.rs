@@ -8,7 +8,7 @@ use std::sync::Arc;
 use std::time::SystemTime;
 
 use prometheus::Registry;
-use rekey_engine::{IndividualKeys, Replay, Replica, Revocation};
+use rekey_engine::{IndividualKeys, Later, Replay, Replica, Revocation};
 use rekey_store::backup::{Archive, Restored};
 use rekey_store::{Embedded, GATEWAY, Source, Store, StoreError, Write, copy};
 use rekey_wire::GroupId;
@@ -59,12 +59,13 @@ pub fn restore(
     params: &Params<'_>,
     archive: &Archive,
     individual: IndividualKeys,
+    later: &mut Later,
 ) -> Result<Restored, SetupError> {
     let connection = Connection::open(params, &Registry::new())?;
     let earlier = Record::read(params.store_folder)?;
     let mut loader = Loader::begin(&connection, earlier.as_ref())?;
     let now = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default();
-    let groups = rekey_engine::reissue(archive, &mut loader, now, individual)
+    let groups = rekey_engine::reissue(archive, &mut loader, now, individual, later)
         .and_then(|_| loader.finish(params, earlier.as_ref()))
         .map_err(SetupError::failed)?;
     Ok(Restored {

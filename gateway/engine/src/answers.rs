@@ -8,6 +8,7 @@ use rekey_keytree::{Epoch, Scheme, SchemeError};
 use rekey_store::StoreError;
 use rekey_wire::{GroupId, GroupName, Refusal};
 
+use crate::roster::Place;
 use crate::settings::BadSetting;
 use crate::state::GroupSettings;
 
@@ -100,6 +101,14 @@ pub struct GroupInfo {
     pub lane_addresses: Vec<SocketAddr>,
     /// What members name as they join, if the addresses are source-specific.
     pub sources: Vec<IpAddr>,
+}
+
+/// Where a name stands with one group.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Membership {
+    pub group: GroupName,
+    pub id: GroupId,
+    pub place: Place,
 }
 
 /// Work whose packets have been handed to the kernel.

@@ -14,7 +14,7 @@ use crate::pending::Answer;
 use crate::request::Request;
 use crate::state::{GroupSettings, Opened, Revocation, Revocations, SettingsChange};
 use crate::transmission::{Receipt, Transmission};
-use crate::{GroupInfo, Identity, Pace, Status};
+use crate::{GroupInfo, Identity, Membership, Pace, Status};
 
 /// One for each method of [`Engine`](super::Engine).
 pub(crate) enum Call {
@@ -40,6 +40,7 @@ pub(crate) enum Call {
     Set(GroupName, Box<SettingsChange>, Answer<GroupInfo>),
     Show(GroupName, Answer<GroupInfo>),
     List(Answer<Vec<GroupInfo>>),
+    Find(MemberName, Answer<Vec<Membership>>),
     Status(Answer<Status>),
     Group(GroupName, Request),
     Standing(GroupId, Slot, Answer<Option<Standing>>),

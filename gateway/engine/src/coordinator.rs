@@ -7,21 +7,22 @@ use std::sync::Arc;
 use rekey_crypto::Secret;
 use rekey_keytree::{Geometry, Scheme, Tree};
 use rekey_store::StoreError;
-use rekey_wire::{GroupId, GroupName, Notice};
+use rekey_wire::{GroupId, GroupName, MemberName, Notice};
 
 use crate::call::{Call, Event, Output, Ticket};
 use crate::clock::Time;
 use crate::context::Context;
+use crate::gather::Gather;
 use crate::group::Group;
 use crate::heartbeats::{self, Lateness};
 use crate::job::{Done, SharedResources};
 use crate::pending::Answer;
 use crate::request::Request;
-use crate::revoking::{Gather, Revoking};
+use crate::revoking::Revoking;
 use crate::roster::{Listing, Roster};
 use crate::state::{EpochSummary, GroupDefinition, GroupSettings, Opened, Revocation};
 use crate::transmission::Receipt;
-use crate::{Changes, EngineError, GroupInfo, Pace, Status, Totals};
+use crate::{Changes, EngineError, GroupInfo, Membership, Pace, Status, Totals};
 
 const MAX_GROUPS: usize = 100_000;
 
@@ -166,6 +167,7 @@ impl Coordinator {
                     .filter(|group| group.is_served());
                 answer.give(Ok(served.map(|group| group.info(&self.context)).collect()));
             }
+            Call::Find(name, answer) => self.find(&name, answer),
             Call::Status(answer) => answer.give(Ok(self.status())),
             Call::Group(name, request) => match self.served(name) {
                 Ok(id) => self.with_group(id, |group, context| group.enqueue(request, context)),
@@ -381,15 +383,30 @@ impl Coordinator {
             // Groups that are closing take no more requests. They apply it at the next start.
             return answer.give(Err(EngineError::Stopped));
         }
-        let gather = Gather::new(answer);
+        let gather = Gather::new(answer, ());
         self.with_each_group(|group, context| {
             if group.is_served() {
                 group.enqueue(
-                    Request::Change(Changes::default(), gather.one_more()),
+                    Request::Change(Changes::default(), gather.one_more(|(), _| {})),
                     context,
                 );
             }
         });
+    }
+
+    fn find(&mut self, name: &MemberName, answer: Answer<Vec<Membership>>) {
+        let (mut found, mut busy) = (Vec::new(), Vec::new());
+        for (&id, group) in self.groups.iter().filter(|(_, group)| group.is_served()) {
+            match group.find_now(name, &self.context) {
+                Some(membership) => found.push(membership),
+                None => busy.push(id),
+            }
+        }
+        let gather = Gather::new(answer, found);
+        for id in busy {
+            let request = Request::Find(name.clone(), gather.one_more(Vec::push));
+            self.with_group(id, |group, context| group.enqueue(request, context));
+        }
     }
 
     fn served(&self, name: GroupName) -> Result<GroupId, EngineError> {

@@ -17,7 +17,10 @@ use crate::request::Request;
 use crate::state::{
     GroupSettings, Replay, Replica, Revocation, Revocations, SettingsChange, all_groups,
 };
-use crate::{Applicant, Applied, Changes, EngineError, GroupInfo, Names, Pace, Pending, Status};
+use crate::{
+    Applicant, Applied, Changes, EngineError, GroupInfo, MemberPage, MemberQuery, Membership,
+    Names, Pace, Pending, Status,
+};
 
 /// A handle on a running engine. Calls return at once; a group's changes take effect in order.
 #[derive(Clone)]
@@ -99,7 +102,19 @@ impl Engine {
 
     /// The members' names, in order of slot.
     pub fn members(&self, group: GroupName) -> Pending<Names> {
-        self.call(|answer| Call::Group(group, Request::Members(answer)))
+        self.call(|answer: Answer<Names>| {
+            let names = Answer::new(|page| answer.give(page.map(|page: MemberPage| page.names)));
+            Call::Group(group, Request::Members(MemberQuery::ALL, names))
+        })
+    }
+
+    pub fn member_page(&self, group: GroupName, query: MemberQuery) -> Pending<MemberPage> {
+        self.call(|answer| Call::Group(group, Request::Members(query, answer)))
+    }
+
+    /// Where a name stands with each group, in no useful order. No later call bears on the answer.
+    pub fn find(&self, name: MemberName) -> Pending<Vec<Membership>> {
+        self.call(|answer| Call::Find(name, answer))
     }
 
     /// Answers a member's request. An error becomes a reply through `Refusal::from`.

@@ -17,6 +17,7 @@ mod changes;
 mod clock;
 mod context;
 mod coordinator;
+mod gather;
 mod group;
 mod handle;
 mod heartbeats;
@@ -38,15 +39,15 @@ mod threads;
 mod transmission;
 
 pub use addresses::{Addresses, is_source_specific, why_unusable};
-pub use answers::{Applied, EngineError, GroupInfo, Outcome, Status, Totals};
+pub use answers::{Applied, EngineError, GroupInfo, Membership, Outcome, Status, Totals};
 pub use changes::{Changes, Names};
 pub use handle::Engine;
 pub use identity::{Applicant, Identity};
 pub use pending::Pending;
-pub use roster::Enrolment;
+pub use roster::{MemberPage, MemberQuery, Place};
 pub use settings::{BadSetting, Pace, Settings};
 pub use state::{
-    GroupSettings, IndividualKeys, RESTORED_KINDS, Replay, Replica, Revocation, Revocations,
-    SettingsChange, logged_epoch, reissue, restore,
+    Amended, GroupSettings, IndividualKeys, Later, RESTORED_KINDS, Replay, Replica, Revocation,
+    Revocations, SettingsChange, logged_epoch, reissue, restore,
 };
 pub use threads::{Running, StartError, start};

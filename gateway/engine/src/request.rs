@@ -1,15 +1,18 @@
 //! The calls that wait for a group's next round.
 
-use rekey_wire::enrol;
+use rekey_wire::{MemberName, enrol};
 
 use crate::pending::Answer;
-use crate::{Applicant, Applied, Changes, EngineError, GroupInfo, Names};
+use crate::{
+    Applicant, Applied, Changes, EngineError, GroupInfo, MemberPage, MemberQuery, Membership,
+};
 
 /// A call that needs a group's roster.
 pub(crate) enum Request {
     Change(Changes, Answer<Applied>),
     Rotate(Answer<GroupInfo>),
-    Members(Answer<Names>),
+    Members(MemberQuery, Answer<MemberPage>),
+    Find(MemberName, Answer<Membership>),
     Enrol(Applicant, enrol::Action, Answer<enrol::Reply>),
 }
 
@@ -27,7 +30,7 @@ impl Request {
         match self {
             Self::Change(changes, _) => !changes.is_empty(),
             Self::Enrol(_, action, _) => *action == enrol::Action::Leave,
-            Self::Rotate(_) | Self::Members(_) => false,
+            Self::Rotate(_) | Self::Members(..) | Self::Find(..) => false,
         }
     }
 
@@ -35,7 +38,8 @@ impl Request {
         match self {
             Self::Change(_, answer) => answer.give(Err(error)),
             Self::Rotate(answer) => answer.give(Err(error)),
-            Self::Members(answer) => answer.give(Err(error)),
+            Self::Members(_, answer) => answer.give(Err(error)),
+            Self::Find(_, answer) => answer.give(Err(error)),
             Self::Enrol(.., answer) => answer.give(Err(error)),
         }
     }

@@ -1,7 +1,6 @@
 //! Revocations on their way: committed one at a time, then applied by every group.
 
 use std::collections::VecDeque;
-use std::sync::{Arc, Mutex, PoisonError};
 
 use rekey_wire::MemberName;
 
@@ -57,53 +56,6 @@ impl Revoking {
                 .outputs
                 .push(Output::Commit(Ticket::Revocation, revocation.write()));
             self.writing = Some((revocation, answer));
-        }
-    }
-}
-
-/// Gives one answer once many are in: the first error, if there is any.
-pub(super) struct Gather(Arc<Mutex<Gathered>>);
-
-struct Gathered {
-    answer: Option<Answer<()>>,
-    awaited: usize,
-    result: Result<(), EngineError>,
-}
-
-impl Gather {
-    pub fn new(answer: Answer<()>) -> Self {
-        Self(Arc::new(Mutex::new(Gathered {
-            answer: Some(answer),
-            awaited: 0,
-            result: Ok(()),
-        })))
-    }
-
-    pub fn one_more<T>(&self) -> Answer<T> {
-        let shared = self.0.clone();
-        shared
-            .lock()
-            .unwrap_or_else(PoisonError::into_inner)
-            .awaited += 1;
-        Answer::new(move |result| {
-            let mut gathered = shared.lock().unwrap_or_else(PoisonError::into_inner);
-            gathered.awaited -= 1;
-            if gathered.result.is_ok() {
-                gathered.result = result.map(drop);
-            }
-        })
-    }
-}
-
-impl Drop for Gathered {
-    fn drop(&mut self) {
-        let result = if self.awaited == 0 {
-            self.result.clone()
-        } else {
-            Err(EngineError::Stopped)
-        };
-        if let Some(answer) = self.answer.take() {
-            answer.give(result);
         }
     }
 }

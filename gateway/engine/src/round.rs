@@ -14,7 +14,7 @@ use crate::clock::Time;
 use crate::pending::Answer;
 use crate::roster::Undo;
 use crate::state::{Capture, Logged};
-use crate::{Applied, EngineError, GroupInfo, Identity, Names, Outcome};
+use crate::{Applied, EngineError, GroupInfo, Identity, MemberPage, Membership, Names, Outcome};
 
 pub(crate) struct Round {
     pub closed: Option<Closed>,
@@ -46,7 +46,8 @@ pub(crate) struct Closed {
 pub(crate) enum Reply {
     Change(Vec<Outcome>, Answer<Applied>),
     Rotate(Answer<GroupInfo>),
-    Members(Names, Answer<Names>),
+    Members(MemberPage, Answer<MemberPage>),
+    Found(Membership, Answer<Membership>),
     Enrol(Verdict, Answer<enrol::Reply>),
 }
 
@@ -91,6 +92,7 @@ impl Reply {
             Self::Change(_, answer) => answer.give(Err(error)),
             Self::Rotate(answer) => answer.give(Err(error)),
             Self::Members(_, answer) => answer.give(Err(error)),
+            Self::Found(_, answer) => answer.give(Err(error)),
             Self::Enrol(_, answer) => answer.give(Err(error)),
         }
     }

@@ -11,7 +11,7 @@ mod csr;
 mod pki;
 mod records;
 
-pub use credentials::{Batch, Credentials, Cursor, Exchange, Filter, Order};
+pub use credentials::{Batch, Credentials, Cursor, Exchange, Filter, Order, date};
 pub use csr::CertificateRequest;
 pub use pki::{
     Authority, BadSetting, Holder, IssueError, Pki, PkiConfig, Purpose, Scope, pem, roots, unix_ms,

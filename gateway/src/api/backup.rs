@@ -8,6 +8,7 @@ use axum::body::{Body, Bytes, HttpBody};
 use axum::http::{StatusCode, header};
 use axum::response::IntoResponse;
 use hyper::body::Frame;
+use rekey_audit::List;
 use rekey_serve::http::IDLE;
 use tokio::runtime::Handle;
 use tokio::sync::mpsc;
@@ -23,6 +24,10 @@ pub async fn stream(call: &mut Call, _: Body) -> Answer {
     let turn = turn.map_err(ApiError::internal)?;
     call.authorise().await?;
     let operations = call.operations();
+    // A restore needs the log of each.
+    if let Ok(cluster) = operations.cluster() {
+        call.audit.names = List::of(cluster.live_gateways().iter().map(String::as_str));
+    }
     let (sender, mut rest) = mpsc::channel(4);
     tokio::task::spawn_blocking(move || {
         let mut out = BufWriter::with_capacity(CHUNK_BYTES, Chunks(sender));

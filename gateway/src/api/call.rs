@@ -188,6 +188,10 @@ impl Call {
         self.caller.scope().includes(group)
     }
 
+    pub fn may_see_credentials(&self) -> bool {
+        Needs::ReadAll.check(self.caller.scope()).is_ok()
+    }
+
     pub fn member_named(&mut self, text: &str) -> Result<MemberName, ApiError> {
         let name = MemberName::new(text)
             .map_err(|cause| ApiError::bad_request(format!("{}: {cause}", quote(text))))?;

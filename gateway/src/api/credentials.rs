@@ -1,4 +1,4 @@
-//! The calls that issue, list and revoke credentials.
+//! The calls that issue and list credentials.
 
 use std::collections::BTreeSet;
 use std::fmt::Display;
@@ -9,7 +9,6 @@ use axum::body::Body;
 use rekey_admin::credentials::{
     CredentialPage, Invite, Issue, IssueBatch, IssuedFiles, IssuedText,
 };
-use rekey_admin::messages::{Done, Revoke};
 use rekey_admin::{
     DEFAULT_INVITATION_TIME, MAX_ADMIN_GROUPS, MAX_BATCH_BYTES, MAX_BATCH_NAMES, Role,
     check_invitation_time, check_lifetime,
@@ -108,12 +107,6 @@ pub async fn list(call: &mut Call, _: Body) -> Answer {
         credentials,
         next: next.map(|next| next.to_string()),
     })
-}
-
-pub async fn revoke(call: &mut Call, body: Body) -> Answer {
-    let Revoke { name } = call.read(body).await?;
-    call.operations().revoke(call.member_named(&name)?).await?;
-    ok(Done {})
 }
 
 async fn carry_out(call: &mut Call, order: Order) -> Result<IssuedFiles, ApiError> {

@@ -14,9 +14,8 @@ use crate::operations::OperationError;
 pub async fn list(call: &mut Call, _: Body) -> Answer {
     let page = call.query.page()?;
     let mut groups = call.operations().groups().await?;
-    groups.retain(|group| Some(group.name.as_str()) > page.after && call.may_see(&group.name));
-    let next = (groups.len() > page.limit).then(|| groups[page.limit - 1].name.clone());
-    groups.truncate(page.limit);
+    groups.retain(|group| call.may_see(&group.name));
+    let next = page.cut(&mut groups, |group| &group.name);
     ok(Groups { groups, next })
 }
 

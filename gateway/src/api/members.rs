@@ -4,7 +4,7 @@ use axum::body::Body;
 use rekey_admin::messages::{Change, Members};
 use rekey_admin::{Changed, MAX_BULK_BYTES, MAX_NAMES};
 use rekey_audit::List;
-use rekey_engine::Changes;
+use rekey_engine::{Changes, MemberQuery, Names};
 use tokio::sync::{Semaphore, SemaphorePermit};
 use tokio::task::block_in_place;
 
@@ -13,6 +13,7 @@ use super::body;
 use super::call::{Answer, Call, ok};
 use super::error::ApiError;
 use super::name_list::NameList;
+use super::names;
 use crate::answers::{self, answer};
 
 /// Changes this small wait for no turn, so an urgent eviction never queues behind bulk calls.
@@ -21,11 +22,24 @@ const UNQUEUED_BYTES: usize = 8 << 10;
 const QUICK_BYTES: usize = 256 << 10;
 
 pub async fn list(call: &mut Call, _: Body) -> Answer {
-    let shared = call.shared.clone();
+    let (shared, group, page) = (call.shared.clone(), call.group()?, call.query.page()?);
+    let query = MemberQuery {
+        first_slot: page
+            .after
+            .map_or(Ok(0), str::parse)
+            .map_err(|_| ApiError::bad_request("after must be the `next` of an earlier page"))?,
+        limit: page.limit.try_into().unwrap_or(u32::MAX),
+        never_enrolled: call.query.flag("never_enrolled")?,
+    };
     let _turn = turn(&shared.lists, 1).await?;
     call.authorise().await?;
-    let members = NameList(shared.operations.members(call.group()?).await?);
-    block_in_place(|| ok(Members { members }))
+    let page = shared.operations.members(group, query).await?;
+    block_in_place(|| {
+        ok(Members {
+            members: NameList(page.names),
+            next: page.next_slot.map(|slot| slot.to_string()),
+        })
+    })
 }
 
 pub async fn change(call: &mut Call, body: Body) -> Answer {
@@ -35,25 +49,28 @@ pub async fn change(call: &mut Call, body: Body) -> Answer {
     let _room = turn(&shared.bulk_bytes, share(bound)).await?;
     let bytes = body::read(body, MAX_BULK_BYTES).await?;
     let size = bytes.len();
-    let (changes, evictions) = sized_work(size, || parse_changes(bytes, &mut call.audit))?;
+    let (changes, added) = sized_work(size, || parse_changes(bytes, &mut call.audit))?;
+    let evictions = changes.len() - added.len();
 
     // The engine refuses what it cannot queue; here callers wait instead.
     let _turn = turn(&shared.names, share(changes.len())).await?;
     call.authorise().await?;
     let applied = shared.operations.change(group, changes).await?;
     call.audit.epoch = Some(applied.epoch.0);
+    let revoked = names::revoked_among(&shared.operations, &added).await;
     sized_work(size, || {
         let mut outcomes = applied.outcomes.into_iter().map(answers::outcome);
         ok(answer!(Changed {
             epoch: applied.epoch.0,
             evict: outcomes.by_ref().take(evictions).collect(),
             add: outcomes.collect(),
+            revoked: revoked,
         }))
     })
 }
 
-/// The changes, and how many of them, from the first, are evictions.
-fn parse_changes(bytes: Vec<u8>, audit: &mut Audit) -> Result<(Changes, usize), ApiError> {
+/// The changes, with evictions first, and the names that they add.
+fn parse_changes(bytes: Vec<u8>, audit: &mut Audit) -> Result<(Changes, Names), ApiError> {
     let Change {
         evict: NameList(evict),
         add: NameList(add),
@@ -73,7 +90,7 @@ fn parse_changes(bytes: Vec<u8>, audit: &mut Audit) -> Result<(Changes, usize), 
     add.iter()
         .try_for_each(|name| changes.add(name))
         .map_err(ApiError::bad_request)?;
-    Ok((changes, evict.len()))
+    Ok((changes, add))
 }
 
 async fn turn(

@@ -11,6 +11,7 @@ mod error;
 mod groups;
 mod members;
 mod name_list;
+mod names;
 mod query;
 mod rights;
 mod routes;

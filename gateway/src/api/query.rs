@@ -48,6 +48,11 @@ impl Query {
         found.map(|(_, value)| value.as_str())
     }
 
+    pub fn flag(&self, name: &str) -> Result<bool, ApiError> {
+        let flag = self.get(name).map_or(Ok(false), str::parse);
+        flag.map_err(|_| ApiError::bad_request(format!("{name} must be true or false")))
+    }
+
     pub fn page(&self) -> Result<Page<'_>, ApiError> {
         let limit = match self.get("limit").map(str::parse) {
             None => usize::MAX,
@@ -59,6 +64,16 @@ impl Query {
         };
         let after = self.get("after").filter(|after| !after.is_empty());
         Ok(Page { limit, after })
+    }
+}
+
+impl Page<'_> {
+    /// Cuts a list that is in order of name down to this page, and returns the page's `next`.
+    pub fn cut<T>(&self, list: &mut Vec<T>, name: impl Fn(&T) -> &str) -> Option<String> {
+        list.retain(|item| Some(name(item)) > self.after);
+        let next = (list.len() > self.limit).then(|| name(&list[self.limit - 1]).to_owned());
+        list.truncate(self.limit);
+        next
     }
 }
 

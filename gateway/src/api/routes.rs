@@ -1,6 +1,8 @@
-//! Which handler takes which request, and which admins may make it.
+//! Which handler takes which request, and which admins may make it. A test holds
+//! [`rekey_admin::openapi`] to this table.
 
 use axum::Router;
+use axum::body::Body;
 use axum::extract::{Request, State};
 use axum::http::{Method, StatusCode};
 use axum::routing::{MethodFilter, MethodRouter};
@@ -8,10 +10,10 @@ use prometheus::IntCounterVec;
 use rekey_text::quote;
 
 use super::call::Action::{self, Audited, Routine};
-use super::call::{Connection, Handler};
+use super::call::{Answer, Call, Connection, Handler, ok};
 use super::error::ApiError;
 use super::rights::Needs::{self, AnyAdmin, Everything, ReadAll, ReadGroup, WriteGroup};
-use super::{backup, cluster, credentials, groups, members};
+use super::{backup, cluster, credentials, groups, members, names};
 
 /// Also makes each call's counter show from the start.
 #[rustfmt::skip]
@@ -27,15 +29,18 @@ pub fn router(counted: &IntCounterVec) -> Router<Connection> {
             .delete(Audited("group_delete"), WriteGroup, groups::delete)),
         ("/v1/groups/{group}/settings", path().on(Method::PATCH, Audited("group_set"), WriteGroup, &[], groups::set)),
         ("/v1/groups/{group}/rotate", path().post(Audited("group_rotate"), WriteGroup, groups::rotate)),
-        ("/v1/groups/{group}/members", path().get(Audited("member_list"), ReadGroup, members::list)),
+        ("/v1/groups/{group}/members", path()
+            .get_with(Audited("member_list"), ReadGroup, &["limit", "after", "never_enrolled"], members::list)),
         ("/v1/groups/{group}/changes", path().post(Audited("member_change"), WriteGroup, members::change)),
+        ("/v1/members/{name}", path().get_with(Audited("member_show"), AnyAdmin, &["limit", "after"], names::show)),
         ("/v1/credentials", path()
             .get_with(Audited("credential_list"), ReadAll, &["limit", "after", "name", "state", "expiring_within_seconds"], credentials::list)
             .post(Audited("credential_issue"), Everything, credentials::issue)),
         ("/v1/credentials/batch", path().post(Audited("credential_issue_batch"), Everything, credentials::issue_batch)),
         ("/v1/invitations", path().post(Audited("credential_invite"), Everything, credentials::invite)),
-        ("/v1/revocations", path().post(Audited("credential_revoke"), Everything, credentials::revoke)),
+        ("/v1/revocations", path().post(Audited("credential_revoke"), Everything, names::revoke)),
         ("/v1/backup", path().get(Audited("backup"), Everything, backup::stream)),
+        ("/v1/openapi.json", path().get(Routine("openapi"), AnyAdmin, describe)),
         ("/v1/cluster", path().get(Routine("cluster_status"), ReadAll, cluster::status)),
         ("/v1/cluster/drain", path().post(Audited("cluster_drain"), Everything, cluster::drain)),
         ("/v1/cluster/resume", path().post(Audited("cluster_resume"), Everything, cluster::resume)),
@@ -106,12 +111,16 @@ fn add(router: Router<Connection>, (path, methods): (&str, Methods<'_>)) -> Rout
         .router
         .head(wrong_method.clone())
         .fallback(wrong_method);
-    match path.replace("{group}", "") {
+    match path.replace("{group}", "").replace("{name}", "") {
         // An empty name, as a script's unset variable gives, is a bad name and not a bad path.
         unnamed if unnamed != path => router.route(&unnamed, methods.clone()),
         _ => router,
     }
     .route(path, methods)
+}
+
+async fn describe(_: &mut Call, _: Body) -> Answer {
+    ok(rekey_admin::openapi::document())
 }
 
 async fn no_such_path(

@@ -11,6 +11,7 @@ mod rekeyctl;
 mod rekeyctl_args;
 mod rekeyd;
 mod rekeyd_args;
+mod restore;
 
 use std::process::ExitCode;
 

@@ -24,6 +24,11 @@ pub fn remark(text: &str) {
     let _ = writeln!(io::stderr(), "rekeyctl: {}", one_line(text));
 }
 
+/// Warns whoever runs a command of `rekeyd`.
+pub fn warn(text: &str) {
+    let _ = writeln!(io::stderr(), "rekeyd: warning: {}", one_line(text));
+}
+
 #[derive(Clone, Copy)]
 pub struct Output {
     pub json: bool,
@@ -143,7 +148,7 @@ pub fn groups(groups: &[Group], out: &mut dyn Write) -> io::Result<()> {
     })
 }
 
-fn fields<const N: usize>(out: &mut dyn Write, fields: [(&str, String); N]) -> io::Result<()> {
+pub fn fields<const N: usize>(out: &mut dyn Write, fields: [(&str, String); N]) -> io::Result<()> {
     fields
         .iter()
         .try_for_each(|(label, value)| writeln!(out, "{label:13}{}", one_line(value)))

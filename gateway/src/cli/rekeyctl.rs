@@ -72,16 +72,7 @@ async fn credential(
         CredentialCommand::Issue(flags) => credential::issue(flags, client, output).await,
         CredentialCommand::Invite(flags) => credential::invite(flags, client, output).await,
         CredentialCommand::List(flags) => credential::list(flags, client, output).await,
-        CredentialCommand::Revoke { name } => {
-            client.revoke(name).await?;
-            let done = json!({ "revoked": name.as_str() });
-            output.show(&done, |_, out| {
-                writeln!(
-                    out,
-                    "{name}: credentials revoked, and evicted from every group"
-                )
-            })
-        }
+        CredentialCommand::Revoke { name } => credential::revoke(name, client, output).await,
     }
 }
 

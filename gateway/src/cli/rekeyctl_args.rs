@@ -45,7 +45,7 @@ pub enum Command {
     /// Create, set, show, rotate, delete and list groups
     #[command(subcommand)]
     Group(GroupCommand),
-    /// Add, evict, import, sync and list a group's members
+    /// Add, evict, import, sync, list and show members
     #[command(subcommand)]
     Member(MemberCommand),
     /// Issue, list and revoke credentials and invitations

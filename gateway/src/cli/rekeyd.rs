@@ -1,16 +1,15 @@
 //! Carries out the commands of `rekeyd`.
 
-use std::io::Write;
 use std::path::Path;
 
 use clap::CommandFactory;
-use rekey_engine::IndividualKeys;
+use rekey_cluster::SetupError;
 use rekey_manpage::generate;
-use rekey_text::one_line;
+use rekey_store::{Embedded, OpenError};
 use rekey_transport::Interface;
 
-use super::output::print;
-use super::rekeyd_args::{Args, ClusterCommand, Command, Restore, RotatedKey};
+use super::output::{print, warn};
+use super::rekeyd_args::{Args, ClusterCommand, Command, RotatedKey};
 use crate::config::Config;
 use crate::daemon::{self, Setup};
 use crate::failure::Failure;
@@ -35,7 +34,7 @@ pub fn run(args: Args) -> Result<(), Failure> {
         }
         Command::Check => check(&args.config),
         Command::Run => daemon::run(&args.config),
-        Command::Restore(flags) => restore(&args.config, &flags),
+        Command::Restore(flags) => super::restore::run(&args.config, &flags),
         Command::RotateKey { key, new_key } => rotate_key(&args.config, key, new_key.as_deref()),
         Command::Cluster(ClusterCommand::Import) => import(&args.config),
         Command::Cluster(ClusterCommand::Leave) => leave(&args.config),
@@ -59,16 +58,38 @@ fn check(file: &Path) -> Result<(), Failure> {
                 .map(|cause| config.origin.describe(key, cause)),
         );
     }
-    if config.cluster.is_none() && !config.state.is_dir() {
-        warnings.push(config.origin.describe(
-            "store.folder",
-            format!("there is no folder {}", config.state.display()),
-        ));
-    }
-    for warning in warnings {
-        let _ = writeln!(std::io::stderr(), "rekeyd: warning: {}", one_line(&warning));
-    }
+    warnings.extend(check_keys(&setup)?);
+    warnings.iter().for_each(|warning| warn(warning));
     print(|out| writeln!(out, "{}: ok", file.display()))
+}
+
+/// Holds the keys against the store or the cluster. Returns a warning if that cannot be done.
+fn check_keys(setup: &Setup) -> Result<Option<String>, Failure> {
+    let Config {
+        origin,
+        state,
+        cluster,
+        ..
+    } = &setup.config;
+    if let Some(cluster) = cluster {
+        return match rekey_cluster::check_keys(&setup.cluster_params(cluster)?) {
+            Ok(()) => Ok(None),
+            Err(wrong @ SetupError::Wrong { .. }) => Err(setup.explain(wrong)),
+            Err(other) => Ok(Some(format!(
+                "{}; the keys were not compared with the cluster's",
+                setup.explain(other)
+            ))),
+        };
+    }
+    match Embedded::check_key(state, &setup.master_key) {
+        Ok(()) => Ok(None),
+        Err(wrong @ OpenError::WrongKey(..)) => Err(origin.blame("store.master_key", wrong)),
+        Err(_) if !state.is_dir() => {
+            let cause = format!("there is no folder {}", state.display());
+            Ok(Some(origin.describe("store.folder", cause)))
+        }
+        Err(other) => Ok(Some(origin.describe("store.folder", other))),
+    }
 }
 
 fn leave(config: &Path) -> Result<(), Failure> {
@@ -110,28 +131,4 @@ fn rotate_key(config: &Path, key: RotatedKey, new_key: Option<&Path>) -> Result<
         RotatedKey::Signing => rotation::rotate_signing_key(config, new_key)?,
     };
     print(|out| write!(out, "{told}"))
-}
-
-fn restore(config: &Path, flags: &Restore) -> Result<(), Failure> {
-    rekey_transport::forbid_core_dumps().map_err(Failure::failed)?;
-    let config = Config::load(config)?;
-    let archive = rotation::open_backup(&config, &flags.file, flags.backup_key.as_deref())?;
-    let individual = match flags.new_individual_keys {
-        true => IndividualKeys::Replaced,
-        false => IndividualKeys::Kept,
-    };
-    let restored = match &config.cluster {
-        Some(cluster) => {
-            let setup = Setup::load(&config.origin.file)?;
-            rekey_cluster::restore(&setup.cluster_params(cluster)?, &archive, individual)
-                .map_err(|error| setup.explain(error))?
-        }
-        None => rekey_engine::restore(
-            &archive,
-            &config.state,
-            &config.read_master_key()?,
-            individual,
-        )?,
-    };
-    print(|out| writeln!(out, "{restored}"))
 }

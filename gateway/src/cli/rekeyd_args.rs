@@ -5,6 +5,7 @@ use std::path::PathBuf;
 
 use clap::{Parser, Subcommand};
 use rekey_manpage::Artefact;
+use rekey_wire::GroupName;
 
 use super::DEFAULT_CONFIG;
 use crate::config::address;
@@ -32,7 +33,7 @@ pub struct Args {
 pub enum Command {
     /// Write a config, keys and an empty store into a folder
     Init(Init),
-    /// Check the config, the files that it names and the interface
+    /// Check the config, the files that it names, the interface, and that the keys fit the store
     Check,
     /// Run the gateway in the foreground
     Run,
@@ -76,6 +77,18 @@ pub struct Restore {
     /// Also replace every member's individual key, as after a theft. All members then enrol again
     #[arg(long)]
     pub new_individual_keys: bool,
+    /// Apply the evictions, leaves, revocations and deletions that this log shows after the backup
+    ///
+    /// The gateway's log as text or JSON, or the output of journalctl; - for standard input. Repeat
+    /// it for each file, and for each gateway of a cluster. No addition is ever applied.
+    #[arg(long, value_name = "LOG")]
+    pub replay: Vec<PathBuf>,
+    /// Go ahead though lines are missing from the log. Whoever they evicted gets keys again
+    #[arg(long, requires = "replay")]
+    pub accept_gaps: bool,
+    /// Restore this group though the log shows that it was deleted; may be repeated
+    #[arg(long, value_name = "GROUP", requires = "replay")]
+    pub keep_group: Vec<GroupName>,
 }
 
 #[derive(Debug, Subcommand)]

@@ -9,7 +9,7 @@ use prometheus::{Gauge, IntCounterVec, Opts, Registry};
 use crate::failure::Failure;
 
 /// In the store's folder.
-const UNWRITTEN_AUDIT: &str = "unwritten-audit.log";
+pub const UNWRITTEN_AUDIT: &str = "unwritten-audit.log";
 
 pub struct LogMetrics {
     dropped: IntCounterVec,

@@ -29,6 +29,7 @@ use self::config_gauges::ConfigGauges;
 use self::groups::Opened;
 use self::listeners::AbsentAddresses;
 use self::log_loss::LogMetrics;
+pub use self::log_loss::UNWRITTEN_AUDIT;
 use self::logging::Log;
 use self::reload::Reloader;
 pub use self::setup::Setup;

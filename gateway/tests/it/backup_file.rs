@@ -73,6 +73,7 @@ impl Site {
             &self.path(folder),
             &self.master,
             IndividualKeys::Kept,
+            &mut rekey_engine::Later::default(),
         )?
         .set_aside)
     }

@@ -96,6 +96,23 @@ fn check_reads_a_config_saved_on_windows_and_points_at_what_is_wrong() {
 }
 
 #[test]
+fn check_holds_the_master_key_against_the_store_of_a_running_gateway() {
+    let gateway = Gateway::start();
+    let right = rekeyd(&gateway, "check");
+    assert!(
+        right.status.success() && right.stderr.is_empty(),
+        "{right:?}"
+    );
+    fs::write(gateway.folder().join("master.key"), "7".repeat(64)).unwrap();
+    assert_fails(
+        rekeyd(&gateway, "check"),
+        2,
+        "store.master_key: wrong master key",
+    );
+    gateway.ctl("group create g");
+}
+
+#[test]
 fn groups_and_members_are_managed_from_the_command_line() {
     let gateway = Gateway::start();
     gateway.ctl("group create prices --scheme oft");

@@ -150,7 +150,14 @@ fn backup_in_format_1_restores_whole() {
         MasterKey::read(&fixture("master.key")).unwrap(),
     );
     let archive = Archive::open(&fixture("backup"), &master).unwrap();
-    restore(&archive, folder.path(), &master, IndividualKeys::Kept).unwrap();
+    restore(
+        &archive,
+        folder.path(),
+        &master,
+        IndividualKeys::Kept,
+        &mut rekey_engine::Later::default(),
+    )
+    .unwrap();
     let running = serve(
         Embedded::open(folder.path(), &master).unwrap(),
         Settings::default(),

@@ -18,6 +18,7 @@ mod lists;
 mod monitoring;
 mod own_ca;
 mod probes;
+mod replay;
 mod restore;
 mod rotation;
 mod scripts;

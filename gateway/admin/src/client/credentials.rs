@@ -5,7 +5,7 @@ use std::time::Duration;
 use hyper::Method;
 use rekey_wire::{Credential, MemberName};
 
-use super::{Client, Result, encode, garbled};
+use super::{Client, Result, encode, escaped, garbled};
 use crate::credentials::{
     CredentialPage, CredentialRecord, CredentialState, Invite, Issue, IssueBatch, IssuedFiles,
     IssuedText,
@@ -88,8 +88,4 @@ fn one_each(
         true => Ok(issued),
         false => Err(garbled("it has not one file for each name")),
     }
-}
-
-fn escaped(text: &str) -> String {
-    text.bytes().map(|byte| format!("%{byte:02X}")).collect()
 }

@@ -3,6 +3,7 @@
 //! A call whose answer was lost is made again too. That is safe because adding, evicting and
 //! rotating twice leave the same members as doing so once.
 
+mod every_group;
 mod format;
 mod listener;
 mod report;
@@ -14,7 +15,8 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 use rekey_engine::{
-    Applicant, Applied, Changes, EngineError, GroupInfo, GroupSettings, Names, SettingsChange,
+    Applicant, Applied, Changes, EngineError, GroupInfo, GroupSettings, MemberPage, MemberQuery,
+    SettingsChange,
 };
 use rekey_keytree::Scheme;
 use rekey_serve::Addresses;
@@ -31,7 +33,7 @@ use crate::lock::locked;
 use crate::node::Node;
 use crate::node::directory::Live;
 use crate::node::revocations;
-use crate::peers::messages::{Action, Answer, Call, Fault, Shown};
+use crate::peers::messages::{Action, Answer, Call, Fault};
 use crate::storage::Updates;
 use crate::storage::layout::{Control, decode};
 
@@ -110,9 +112,21 @@ impl Cluster {
         self.act(&name, Action::Delete).await.map(drop)
     }
 
-    pub async fn members(&self, group: GroupName) -> Result<Names, EngineError> {
-        match self.act(&group, Action::Members).await? {
-            Answer::Members(names) => Ok(names),
+    pub async fn member_page(
+        &self,
+        group: GroupName,
+        query: MemberQuery,
+    ) -> Result<MemberPage, EngineError> {
+        let action = match query {
+            MemberQuery::ALL => Action::Members,
+            query => Action::MemberPage(query),
+        };
+        match self.act(&group, action).await? {
+            Answer::Members(names) => Ok(MemberPage {
+                names,
+                next_slot: None,
+            }),
+            Answer::MemberPage(page) => Ok(page),
             _ => Err(mismatch()),
         }
     }
@@ -124,34 +138,6 @@ impl Cluster {
         match self.act(&group, Action::Change(changes)).await? {
             Answer::Applied(applied) => Ok(applied),
             _ => Err(mismatch()),
-        }
-    }
-
-    /// Every group of the cluster, by name. It waits for those that are moving.
-    pub async fn list(&self) -> Result<Vec<GroupInfo>, EngineError> {
-        let (mut retry, mut found) = (Retry::new(&self.0), BTreeMap::new());
-        retry.lease().await?;
-        let mut wanted = self.list_stored().await?.1;
-        loop {
-            for (_, answer) in self.ask_all(Call::List).await {
-                if let Ok(Answer::Groups(groups)) = answer {
-                    found.extend(groups.into_iter().map(|Shown(group)| (group.id, group)));
-                }
-            }
-            if wanted.values().any(|id| !found.contains_key(id)) {
-                let listed = self.list_stored().await?.1;
-                wanted.retain(|name, id| listed.get(name) == Some(id));
-            }
-            match wanted.iter().find(|(_, id)| !found.contains_key(id)) {
-                Some((name, _)) => {
-                    retry
-                        .again(format!(
-                            "no gateway that can be reached serves group \"{name}\""
-                        ))
-                        .await?
-                }
-                None => return Ok(wanted.values().filter_map(|id| found.remove(id)).collect()),
-            }
         }
     }
 
@@ -212,6 +198,11 @@ impl Cluster {
             }
         }
         Ok(all)
+    }
+
+    /// The gateways that hold a lease, as last heard.
+    pub fn live_gateways(&self) -> Vec<String> {
+        locked(&self.0.directory).live.keys().cloned().collect()
     }
 
     /// After a reload. The balancer tells the other gateways.

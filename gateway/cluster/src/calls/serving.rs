@@ -9,7 +9,7 @@ use rekey_wire::{GroupId, GroupName};
 use crate::node::Node;
 use crate::node::ownership::Stage;
 use crate::node::revocations;
-use crate::peers::messages::{Action, Answer, Call, Fault, Load, Shown};
+use crate::peers::messages::{Action, Answer, Call, Fault, Found, Load, Shown};
 
 pub async fn serve(node: &Arc<Node>, call: Call) -> Result<Answer, Fault> {
     let needs_lease = !matches!(call, Call::Load);
@@ -68,17 +68,21 @@ async fn carry_out(node: &Arc<Node>, call: Call) -> Result<Answer, Fault> {
                 Action::Rotate => Answer::Group(Shown(engine.rotate(name).await?).into()),
                 Action::Delete => engine.delete_group(name).await.map(|()| Answer::Done)?,
                 Action::Members => Answer::Members(engine.members(name).await?),
+                Action::MemberPage(query) => {
+                    Answer::MemberPage(engine.member_page(name, query).await?)
+                }
                 Action::Change(changes) => Answer::Applied(engine.change(name, changes).await?),
             }
         }
         Call::List => {
             let mut groups = engine.list().await?;
-            groups.retain(|group| {
-                node.owned
-                    .get(group.id)
-                    .is_some_and(|ownership| ownership.stage() == Stage::Serving)
-            });
+            groups.retain(|group| serves(node, group.id));
             Answer::Groups(groups.into_iter().map(Shown).collect())
+        }
+        Call::Find(name) => {
+            let mut found = engine.find(name).await?;
+            found.retain(|membership| serves(node, membership.id));
+            Answer::Found(found.into_iter().map(Found).collect())
         }
         Call::Load => {
             let (status, metrics) = (engine.status().await?, &node.storage.metrics);
@@ -98,6 +102,11 @@ async fn carry_out(node: &Arc<Node>, call: Call) -> Result<Answer, Fault> {
         }
         Call::ApplyRevocations => Answer::Applying(revocations::apply(node).await?),
     })
+}
+
+fn serves(node: &Node, id: GroupId) -> bool {
+    let ownership = node.owned.get(id);
+    ownership.is_some_and(|ownership| ownership.stage() == Stage::Serving)
 }
 
 /// The group's first write also lists its name, on condition that no group has it.

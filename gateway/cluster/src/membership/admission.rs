@@ -161,7 +161,7 @@ fn has_own_groups(params: &Params<'_>) -> Result<bool, Refusal> {
     Ok(has_state(&store)?)
 }
 
-fn check(params: &Params<'_>, theirs: Identity) -> Result<Identity, Refusal> {
+pub fn check(params: &Params<'_>, theirs: Identity) -> Result<Identity, Refusal> {
     check_format(&theirs)?;
     check_master_key(params.master_key, &theirs)?;
     if theirs.public_key != hex::encode(params.public_key.0) {

@@ -5,11 +5,12 @@ use std::time::Duration;
 
 use rekey_crypto::Fingerprint;
 use rekey_engine::{
-    Applied, Changes, EngineError, GroupInfo, GroupSettings, Names, Outcome, SettingsChange, Totals,
+    Applied, Changes, EngineError, GroupInfo, GroupSettings, MemberPage, MemberQuery, Membership,
+    Names, Outcome, Place, SettingsChange, Totals,
 };
 use rekey_keytree::{Epoch, Scheme};
 use rekey_store::StoreError;
-use rekey_wire::{GroupId, GroupName};
+use rekey_wire::{GroupId, GroupName, MemberName};
 use serde::{Deserialize, Serialize};
 
 #[derive(Clone, Serialize, Deserialize)]
@@ -36,6 +37,7 @@ pub enum Call {
         action: Action,
     },
     List,
+    Find(#[serde(with = "spelled")] MemberName),
     Load,
     ApplyRevocations,
 }
@@ -46,7 +48,9 @@ pub enum Action {
     Set(#[serde(with = "settings_change")] Box<SettingsChange>),
     Rotate,
     Delete,
+    /// All of them. The first release knows no other way to ask.
     Members,
+    MemberPage(#[serde(with = "QueryForm")] MemberQuery),
     Change(#[serde(with = "changes")] Changes),
 }
 
@@ -56,6 +60,8 @@ pub enum Answer {
     Group(Box<Shown>),
     Groups(Vec<Shown>),
     Members(#[serde(with = "names")] Names),
+    MemberPage(#[serde(with = "PageForm")] MemberPage),
+    Found(Vec<Found>),
     Applied(#[serde(with = "AppliedForm")] Applied),
     Load(Load),
     /// The IDs of groups.
@@ -64,6 +70,9 @@ pub enum Answer {
 
 #[derive(Serialize, Deserialize)]
 pub struct Shown(#[serde(with = "GroupForm")] pub GroupInfo);
+
+#[derive(Serialize, Deserialize)]
+pub struct Found(#[serde(with = "MembershipForm")] pub Membership);
 
 /// What one gateway has to do.
 #[derive(Clone, Default, Serialize, Deserialize)]
@@ -105,10 +114,11 @@ impl Call {
                 ..
             } => changes.len() > 4096,
             Self::Group {
-                action: Action::Members,
+                action: Action::Members | Action::MemberPage(_),
                 ..
             }
-            | Self::List => true,
+            | Self::List
+            | Self::Find(_) => true,
             _ => false,
         }
     }
@@ -206,6 +216,45 @@ struct AppliedForm {
     epoch: Epoch,
     #[serde(with = "outcomes")]
     outcomes: Vec<Outcome>,
+}
+
+#[derive(Serialize, Deserialize)]
+#[serde(remote = "MemberQuery")]
+struct QueryForm {
+    first_slot: u32,
+    limit: u32,
+    never_enrolled: bool,
+}
+
+#[derive(Serialize, Deserialize)]
+#[serde(remote = "MemberPage")]
+struct PageForm {
+    #[serde(with = "names")]
+    names: Names,
+    next_slot: Option<u32>,
+}
+
+#[derive(Serialize, Deserialize)]
+#[serde(remote = "Membership")]
+struct MembershipForm {
+    #[serde(with = "spelled")]
+    group: GroupName,
+    #[serde(with = "IdForm")]
+    id: GroupId,
+    #[serde(with = "PlaceForm")]
+    place: Place,
+}
+
+#[derive(Serialize, Deserialize)]
+#[serde(remote = "Place")]
+enum PlaceForm {
+    Member {
+        enrolled: Option<Duration>,
+        expires: Option<Duration>,
+    },
+    NotListed,
+    NotJoined,
+    Barred,
 }
 
 #[derive(Serialize, Deserialize)]

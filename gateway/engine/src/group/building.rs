@@ -188,7 +188,8 @@ impl Group {
                     outcomes,
                 })),
                 Reply::Rotate(answer) => answer.give(Ok(self.info(context))),
-                Reply::Members(names, answer) => answer.give(Ok(names)),
+                Reply::Members(page, answer) => answer.give(Ok(page)),
+                Reply::Found(found, answer) => answer.give(Ok(found)),
                 Reply::Enrol(verdict, answer) => answer.give(self.enrolment(verdict, context)),
             }
         }

@@ -1,5 +1,7 @@
 //! When an epoch closes, and which requests go into it.
 
+use rekey_wire::MemberName;
+
 use super::{Group, MAX_QUEUED_READS, MAX_UNBUILT, MAX_UNSENT, Phase};
 use crate::call::Output;
 use crate::clock::Time;
@@ -7,7 +9,7 @@ use crate::context::Context;
 use crate::job::{Job, Named, Naming};
 use crate::request::Request;
 use crate::state::Policy;
-use crate::{Changes, EngineError};
+use crate::{Changes, EngineError, Membership};
 
 /// Changes that may wait in one group, and in all groups together.
 const MAX_QUEUED: usize = 4 * Changes::MAX;
@@ -17,7 +19,7 @@ const MAX_ROUNDS: usize = 8;
 impl Group {
     pub fn enqueue(&mut self, request: Request, context: &mut Context) {
         let reads = match &request {
-            Request::Members(_) => true,
+            Request::Members(..) | Request::Find(..) => true,
             Request::Enrol(_, action, _) => {
                 !Naming::may_change(&self.definition, *action) && !self.policy().is_strict()
             }
@@ -38,6 +40,13 @@ impl Group {
         } else {
             request.fail(EngineError::Busy);
         }
+    }
+
+    /// With no round under way the roster is all durable, so the answer needs no worker.
+    pub fn find_now(&self, name: &MemberName, context: &Context) -> Option<Membership> {
+        let is_settled = self.rounds.is_empty() && !self.log.lost && context.may_serve().is_ok();
+        let roster = self.roster.as_ref().filter(|_| is_settled)?;
+        Some(Naming::find(&self.definition, roster, name))
     }
 
     pub fn on_named(&mut self, Named { roster, round }: Named) {

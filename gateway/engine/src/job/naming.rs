@@ -5,8 +5,8 @@ use std::time::Instant;
 
 use rekey_crypto::Secret;
 use rekey_keytree::Touch;
-use rekey_wire::Refusal;
 use rekey_wire::enrol::Action;
+use rekey_wire::{MemberName, Refusal};
 
 use super::enrolling::{Enrolling, Sweep, enrol, sweep};
 use crate::clock::Time;
@@ -17,7 +17,7 @@ use crate::round::{Closed, Reply, Round, Verdict};
 use crate::state::{
     Cursor, EPOCHS_NOTE, GroupDefinition, Logged, Policy, Revocations, note, replay_cost,
 };
-use crate::{Identity, Names, Outcome};
+use crate::{Identity, Membership, Outcome};
 
 pub(crate) struct Naming {
     pub definition: Arc<GroupDefinition>,
@@ -50,7 +50,7 @@ impl Naming {
         let Self {
             definition,
             mut roster,
-            requests,
+            mut requests,
             revocations,
             closes,
             mut rotate,
@@ -63,13 +63,22 @@ impl Naming {
             cursor,
         } = self;
         let started = Instant::now();
+        // First, so that a question which came before a revocation shows whom that evicts.
+        let mut replies = Vec::with_capacity(requests.len());
+        for request in requests.extract_if(.., |request| matches!(request, Request::Find(..))) {
+            if let Request::Find(name, answer) = request {
+                replies.push(Reply::Found(
+                    Self::find(&definition, &roster, &name),
+                    answer,
+                ));
+            }
+        }
         let mut draft = roster.draft();
         if closes {
             for revocation in revocations.after(draft.roster().listing().revocation) {
                 draft.revoke(revocation.number, revocation.name.as_str());
             }
         }
-        let mut replies = Vec::with_capacity(requests.len());
         let (mut enrolling, mut listing) = (Vec::new(), Vec::new());
         for request in requests {
             match request {
@@ -80,7 +89,8 @@ impl Naming {
                     rotate = true;
                     replies.push(Reply::Rotate(answer));
                 }
-                Request::Members(answer) => listing.push(answer),
+                Request::Members(query, answer) => listing.push((query, answer)),
+                Request::Find(..) => {}
                 Request::Enrol(applicant, action, answer) => {
                     match admit(
                         &mut draft,
@@ -160,7 +170,7 @@ impl Naming {
         replies.extend(
             listing
                 .into_iter()
-                .map(|answer| Reply::Members(names(&roster), answer)),
+                .map(|(query, answer)| Reply::Members(roster.page(query), answer)),
         );
         let capture = cursor.map(|cursor| cursor.capture(&roster, definition.unit_height));
         Named {
@@ -201,6 +211,14 @@ fn admit(
 }
 
 impl Naming {
+    pub fn find(definition: &GroupDefinition, roster: &Roster, name: &MemberName) -> Membership {
+        Membership {
+            group: definition.name.clone(),
+            id: definition.id,
+            place: roster.place_of(name.as_str()),
+        }
+    }
+
     /// Whether this request of a member can change the group.
     pub fn may_change(definition: &GroupDefinition, action: Action) -> bool {
         match action {
@@ -222,14 +240,4 @@ fn outsider(roster: &Roster, who: &Identity) -> Verdict {
     } else {
         Refusal::NotAMember
     })
-}
-
-fn names(roster: &Roster) -> Names {
-    let mut names = Names::default();
-    roster
-        .listing()
-        .names
-        .iter()
-        .for_each(|(_, name)| names.push(&String::from_utf8_lossy(name)));
-    names
 }

@@ -5,6 +5,7 @@ mod draft;
 mod enrolments;
 mod index;
 mod pages;
+mod questions;
 mod table;
 #[cfg(test)]
 mod tests;
@@ -12,9 +13,9 @@ mod tests;
 use std::collections::BTreeSet;
 
 pub(crate) use draft::{Draft, Undo};
-pub use enrolments::Enrolment;
-pub(crate) use enrolments::{Deadlines, Enrolments};
+pub(crate) use enrolments::{Deadlines, Enrolment, Enrolments};
 use index::Index;
+pub use questions::{MemberPage, MemberQuery, Place};
 use rekey_keytree::{Batch, Epoch, Scheme, Shape, Slot};
 pub(crate) use table::Table;
 
@@ -93,6 +94,11 @@ impl Roster {
     /// Skips epoch numbers, as a restore does.
     pub fn jump_to(&mut self, epoch: Epoch) {
         self.listing.epoch = epoch;
+    }
+
+    /// For a restore, which has applied the revocations up to `number` in its own way.
+    pub fn skip_revocations(&mut self, number: u64) {
+        self.listing.revocation = self.listing.revocation.max(number);
     }
 
     /// For when every individual key has been replaced.

@@ -75,9 +75,16 @@ impl Table {
 
     /// Every name, in order of slot.
     pub fn iter(&self) -> impl Iterator<Item = (Slot, &[u8])> {
-        self.chunks.iter().enumerate().flat_map(|(number, chunk)| {
-            let slot = move |at| Slot((number * CHUNK_SLOTS + at) as u32);
-            chunk.iter().map(move |(at, name)| (slot(at), name))
+        self.iter_from(Slot(0))
+    }
+
+    /// The names from a slot on, in order.
+    pub fn iter_from(&self, first: Slot) -> impl Iterator<Item = (Slot, &[u8])> {
+        let chunks = self.chunks.iter().enumerate().skip(place(first).0);
+        chunks.flat_map(move |(number, chunk)| {
+            let base = number * CHUNK_SLOTS;
+            let places = (first.0 as usize).saturating_sub(base)..chunk.slots;
+            places.filter_map(move |at| Some((Slot((base + at) as u32), chunk.get(at)?)))
         })
     }
 
@@ -232,6 +239,10 @@ mod tests {
                 }
             }
             assert!((table.iter()).eq(model.iter().map(|(&slot, name)| (slot, &name[..]))));
+            for first in [350, 701, 2 * CHUNK_SLOTS as u32 + 350, u32::MAX].map(Slot) {
+                let slots = table.iter_from(first).map(|(slot, _)| slot);
+                assert!(slots.eq(model.range(first..).map(|(&slot, _)| slot)));
+            }
             assert_eq!(table.get(Slot(CHUNK_SLOTS as u32)), None);
             widths.push(table.chunks[0].width);
         }

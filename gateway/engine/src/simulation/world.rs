@@ -230,6 +230,7 @@ impl World {
                     &mut self.disk,
                     self.now,
                     crate::IndividualKeys::Kept,
+                    &mut crate::Later::default(),
                 )
                 .map_err(failed)?,
             ),

@@ -6,6 +6,7 @@
 
 mod bytes;
 mod enrolments;
+mod later;
 mod log;
 mod manifest;
 mod piece;
@@ -19,6 +20,7 @@ mod settings;
 use std::ops::RangeInclusive;
 
 pub(crate) use enrolments::{EPOCHS_NOTE, note};
+pub use later::{Amended, Later};
 pub(crate) use log::{Logged, replay_cost};
 pub(crate) use manifest::{EpochSummary, GroupDefinition};
 pub(crate) use piece::{Capture, Cursor, Piece};

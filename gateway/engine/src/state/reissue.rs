@@ -11,8 +11,10 @@ use rekey_store::backup::{self, Archive, BackupError, Restored};
 use rekey_store::{Edit, GATEWAY, Key, Source, Store, StoreError, Write};
 use rekey_wire::GroupId;
 
+use super::later::Amendment;
 use super::{
-    Cursor, EpochSummary, Logged, Opened, Policy, RESTORED_KINDS, Replay, Revocation, all_groups,
+    Cursor, EpochSummary, Later, Logged, Opened, Policy, RESTORED_KINDS, Replay, Revocation,
+    all_groups,
 };
 use crate::clock::wall_time;
 
@@ -35,27 +37,25 @@ pub fn restore(
     folder: &Path,
     master: &MasterKey,
     individual: IndividualKeys,
+    later: &mut Later,
 ) -> Result<Restored, BackupError> {
     backup::restore(archive, folder, master, |archive, store| {
-        reissue(archive, store, wall_time(), individual)
+        reissue(archive, store, wall_time(), individual, later)
     })
 }
 
-/// Copies all that `source` holds into the empty `store`. Every key that members share is
-/// replaced. `now` is the time since 1970. Returns the number of groups.
+/// Copies all that `source` holds into the empty `store`, less what `later` takes away. Every key
+/// that members share is replaced. `now` is the time since 1970. Returns the number of groups.
 pub fn reissue(
     source: &dyn Source,
     store: &mut dyn Store,
     now: Duration,
     individual: IndividualKeys,
+    later: &mut Later,
 ) -> Result<usize, StoreError> {
     let mut commit = |writes| store.commit(writes).into_iter().collect::<Result<(), _>>();
-    commit(
-        Revocation::read_after(source, 0)?
-            .iter()
-            .map(Revocation::write)
-            .collect(),
-    )?;
+    let revocations = later.all_revocations(source)?;
+    commit(revocations.after(0).iter().map(Revocation::write).collect())?;
     copy_restored_kinds(source, &mut commit)?;
     let (mut bench, mut groups) = (Workbench::default(), 0);
     for replica in all_groups(source, Replay::OFFLINE)? {
@@ -69,6 +69,17 @@ pub fn reissue(
             latest,
             ..
         } = replica.open()?;
+        let (height, members) = match later.amend(&definition, &mut roster, &revocations) {
+            Amendment::Deleted => continue,
+            Amendment::None => (latest.height, latest.members),
+            // Nobody hears of this epoch: the next one replaces whatever it leaves.
+            Amendment::Epoch(batch) => {
+                let seed = Secret::random();
+                let mut keys = RealKeys::new(Replay::OFFLINE.kernel, &seed);
+                tree.apply(&batch, &mut keys, &mut bench, None);
+                (batch.height, batch.members)
+            }
+        };
         definition.generation = GroupId::random().0;
 
         let by_clock = u64::try_from((now.as_micros() << EPOCHS_PER_SECOND_BITS) / 1_000_000)
@@ -92,8 +103,8 @@ pub fn reissue(
             .collect();
         let batch = Batch {
             epoch,
-            height: latest.height,
-            members: latest.members,
+            height,
+            members,
             changes,
             reblind: None,
         };

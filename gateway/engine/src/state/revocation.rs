@@ -115,6 +115,10 @@ impl Revocations {
         Some(who.issued_ms) <= self.until_ms(&who.name)
     }
 
+    pub fn has_name(&self, name: &str) -> bool {
+        self.latest.contains_key(name)
+    }
+
     /// The time up to which the name's credentials are void, if it has been revoked.
     pub fn until_ms(&self, name: &MemberName) -> Option<u64> {
         self.latest.get(name).map(|&(_, until_ms)| until_ms)

@@ -102,7 +102,7 @@ fn enrol(engine: &Engine, number: u32) {
 fn on_record(replica: Replica) -> Vec<u64> {
     let roster = replica.open().unwrap().roster;
     let listing = roster.listing();
-    let number = |(slot, enrolment): (Slot, crate::Enrolment)| {
+    let number = |(slot, enrolment): (Slot, crate::roster::Enrolment)| {
         let number = enrolment.expires().unwrap().as_secs();
         assert_eq!(listing.names.get(slot), Some(number.to_string().as_bytes()));
         number

@@ -195,7 +195,7 @@ impl Moment {
 }
 
 /// RFC 3339 has no later year than 9999.
-fn date(unix_ms: u64) -> Option<String> {
+pub fn date(unix_ms: u64) -> Option<String> {
     let seconds = Some(unix_ms / 1000).filter(|&seconds| seconds < 253_402_300_800)?;
     let time = UNIX_EPOCH + Duration::from_secs(seconds);
     Some(humantime::format_rfc3339_seconds(time).to_string())

@@ -17,7 +17,7 @@ use tokio::runtime::Handle;
 pub use self::exchange::Exchange;
 use self::exchange::RecentExchanges;
 pub use self::issue::{Batch, Order};
-pub use self::list::{Cursor, Filter};
+pub use self::list::{Cursor, Filter, date};
 use crate::pki::{Holder, Pki, Purpose, Terms, unix_ms};
 use crate::records::{Change, Records};
 

@@ -1,4 +1,4 @@
-//! `rekeyctl credential issue`, `invite` and `list`.
+//! `rekeyctl credential issue`, `invite`, `list` and `revoke`.
 
 pub mod args;
 mod folder;
@@ -7,13 +7,13 @@ use std::io::{self, Write};
 use std::path::Path;
 
 use rekey_admin::credentials::{Invite, Issue, IssueBatch, IssuedFiles};
-use rekey_admin::{Client, ClientError, CredentialRecord, CredentialState, Role};
+use rekey_admin::{Client, ClientError, CredentialRecord, CredentialState, Revoked, Role};
 use rekey_identity::CertificateRequest;
-use rekey_text::files;
+use rekey_text::{files, quote};
 use rekey_wire::MemberName;
 use serde_json::{Value, json};
 
-use super::output::Output;
+use super::output::{Output, remark};
 use crate::failure::Failure;
 use crate::files::NewFile;
 
@@ -89,6 +89,30 @@ pub async fn list(flags: &args::List, client: &Client, output: Output) -> Result
     let (name, state) = (flags.name.as_ref(), flags.state.or(revoked));
     let records = client.credentials(name, state, flags.expiring_within);
     output.show(&records.await?, |records, out| table(records, out))
+}
+
+pub async fn revoke(name: &MemberName, client: &Client, output: Output) -> Result<(), Failure> {
+    let Revoked {
+        groups,
+        credentials,
+        ..
+    } = client.revoke_and_report(name).await?;
+    let done = json!({ "revoked": name.as_str(), "groups": groups, "credentials": credentials });
+    let evicted = match groups.as_deref() {
+        None => "and it is out of every group".to_owned(),
+        Some([]) => "but it was in no group".to_owned(),
+        Some(groups) => format!("and evicted from {}", groups.join(", ")),
+    };
+    output.show(&done, |_, out| {
+        writeln!(out, "{name}: credentials revoked, {evicted}")
+    })?;
+    if credentials == Some(0) && groups.is_some_and(|groups| groups.is_empty()) {
+        remark(&format!(
+            "warning: {} had no valid credential on record either; check the spelling",
+            quote(name.as_str())
+        ));
+    }
+    Ok(())
 }
 
 /// One file for one name.

@@ -4,11 +4,15 @@ use std::collections::{BTreeMap, HashSet};
 use std::io::{self, Write};
 
 use rekey_admin::{Client, MAX_NAMES, Outcome};
+use rekey_text::quote;
 use rekey_wire::{GroupName, MemberName};
 use serde::Serialize;
 
-use crate::cli::output::Output;
+use crate::cli::output::{Output, remark};
 use crate::failure::Failure;
+
+/// More revoked names than this are counted, and listed only in the JSON.
+const WARNINGS_SHOWN: usize = 10;
 
 #[derive(Default, Serialize)]
 pub struct Difference<'a> {
@@ -27,6 +31,7 @@ struct Report<'a> {
     epoch: u64,
     counts: BTreeMap<Outcome, usize>,
     names: Vec<NameOutcome<'a>>,
+    revoked: Vec<String>,
 }
 
 #[derive(Serialize)]
@@ -85,6 +90,15 @@ impl<'a> Difference<'a> {
     ) -> Result<(), Failure> {
         let report = self.send(client, group).await?;
         output.show(&report, |report, out| report.print(printed, out))?;
+        for name in report.revoked.iter().take(WARNINGS_SHOWN) {
+            remark(&format!(
+                "warning: {} was revoked, and can enrol only with a credential issued since",
+                quote(name)
+            ));
+        }
+        if let Some(more @ 1..) = report.revoked.len().checked_sub(WARNINGS_SHOWN) {
+            remark(&format!("warning: so were {more} more; --json lists them"));
+        }
         match report.counts.get(&Outcome::GroupFull) {
             Some(count) => Err(Failure::failed(format!(
                 "group {group} is full, so {count} names were not added"
@@ -109,6 +123,7 @@ impl<'a> Difference<'a> {
                 )),
             })?;
             report.epoch = changed.epoch;
+            report.revoked.extend(changed.revoked);
             let outcomes = changed.evict.into_iter().chain(changed.add);
             for (name, outcome) in evict.iter().chain(add).zip(outcomes) {
                 *report.counts.entry(outcome).or_default() += 1;

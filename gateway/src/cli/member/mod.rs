@@ -1,6 +1,7 @@
 //! The commands of `rekeyctl member`.
 
 mod change;
+mod show;
 
 use std::path::PathBuf;
 
@@ -24,7 +25,17 @@ pub enum MemberCommand {
     /// Make a group's members those in a file, in one epoch if there are at most 1,048,576 changes
     Sync(Synced),
     /// Print the members' names, one a line
-    List { group: GroupName },
+    List {
+        group: GroupName,
+        /// Only those that have not enrolled since they were added
+        #[arg(long)]
+        never_enrolled: bool,
+    },
+    /// Show a name's groups, enrolments and credentials, and why it is out where it is out
+    Show {
+        #[arg(value_parser = MemberName::normalised)]
+        name: MemberName,
+    },
 }
 
 #[derive(Debug, clap::Args)]
@@ -97,8 +108,15 @@ pub async fn run(
             let names = flags.list.read_or_empty(&flags.file)?;
             sync(flags, &names, &client()?, output).await
         }
-        MemberCommand::List { group } => {
-            let names = client()?.members(group).await?;
+        MemberCommand::Show { name } => output.show(&client()?.member(name).await?, show::print),
+        MemberCommand::List {
+            group,
+            never_enrolled,
+        } => {
+            let names = match never_enrolled {
+                true => client()?.members_never_enrolled(group).await?,
+                false => client()?.members(group).await?,
+            };
             output.show(&names, |names, out| output::lines(names, out))
         }
     }

@@ -14,7 +14,7 @@ use crate::{Embedded, MasterKey, StoreError};
 /// Where the new store is built, inside the store's folder.
 const STAGING: &str = "restoring";
 
-/// What a restore did. `Display` tells the operator, and says what is left to do.
+/// What a restore did. `Display` tells the operator.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Restored {
     pub groups: usize,
@@ -68,14 +68,9 @@ impl fmt::Display for Restored {
         if let Some(folder) = &self.set_aside {
             writeln!(f, "The store that was there is now in {folder:?}.")?;
         }
-        writeln!(
-            f,
-            "Every group key has been replaced; members fetch the new keys by themselves."
-        )?;
         write!(
             f,
-            "Evictions and revocations made after that time must be repeated: until they are, those \
-             members get keys again. Later additions and group changes are lost too."
+            "Every group key has been replaced; members fetch the new keys by themselves."
         )
     }
 }

@@ -7,6 +7,7 @@
 use std::fs::File;
 use std::io::{self, Read};
 use std::os::unix::fs::FileExt;
+use std::path::Path;
 use std::sync::atomic::{AtomicBool, Ordering};
 
 use aws_lc_rs::digest::{SHA256, digest};
@@ -52,21 +53,7 @@ impl Head {
 
     pub(super) fn open(folder: &Folder, master: &MasterKey) -> Result<(Self, Progress), OpenError> {
         let file = folder.open_file(HEAD)?;
-        let mut bytes = Vec::new();
-        let read = (&file).take(MAX_BYTES).read_to_end(&mut bytes);
-        read.map_err(OpenError::io(&folder.path().join(HEAD)))?;
-
-        let damaged = || folder.damaged(format!("{HEAD} fails its checksum"));
-        let (format, fields) = unwrap(&bytes).ok_or_else(damaged)?;
-        if format > FORMAT {
-            return Err(OpenError::NewerFormat {
-                folder: folder.path().into(),
-                format,
-            });
-        }
-        let (check, progress) = parse(fields).ok_or_else(damaged)?;
-        (master.must_have(&check))
-            .map_err(|mismatch| OpenError::WrongKey(folder.path().into(), mismatch))?;
+        let (format, check, progress) = read(&file, folder.path(), master)?;
         let is_current = (format == FORMAT).into();
         Ok((
             Self {
@@ -76,6 +63,16 @@ impl Head {
             },
             progress,
         ))
+    }
+
+    /// Reads the head in a folder that need not be ours.
+    pub(super) fn check(folder: &Path, master: &MasterKey) -> Result<(), OpenError> {
+        let path = folder.join(HEAD);
+        let file = File::open(&path).map_err(|cause| match cause.kind() {
+            io::ErrorKind::NotFound => OpenError::Missing(folder.into()),
+            _ => OpenError::io(&path)(cause),
+        })?;
+        read(&file, folder, master).map(drop)
     }
 
     /// Comes before each commit, so that an earlier release never opens a store with values that it
@@ -104,6 +101,32 @@ impl Head {
         bytes.extend_from_slice(digest(&SHA256, &bytes).as_ref());
         self.file.write_all_at(&bytes, 0)
     }
+}
+
+/// The format, the key's check and the progress of a store that `master` opens.
+fn read(
+    file: &File,
+    folder: &Path,
+    master: &MasterKey,
+) -> Result<(u32, KeyCheck, Progress), OpenError> {
+    let mut bytes = Vec::new();
+    let read = file.take(MAX_BYTES).read_to_end(&mut bytes);
+    read.map_err(OpenError::io(&folder.join(HEAD)))?;
+
+    let damaged = || OpenError::Damaged {
+        folder: folder.into(),
+        problem: format!("{HEAD} fails its checksum"),
+    };
+    let (format, fields) = unwrap(&bytes).ok_or_else(damaged)?;
+    if format > FORMAT {
+        return Err(OpenError::NewerFormat {
+            folder: folder.into(),
+            format,
+        });
+    }
+    let (check, progress) = parse(fields).ok_or_else(damaged)?;
+    (master.must_have(&check)).map_err(|mismatch| OpenError::WrongKey(folder.into(), mismatch))?;
+    Ok((format, check, progress))
 }
 
 fn unwrap(bytes: &[u8]) -> Option<(u32, &[u8])> {

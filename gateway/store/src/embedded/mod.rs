@@ -88,6 +88,17 @@ impl Embedded {
         Self::open_locked(folder, master)
     }
 
+    /// Whether [`Self::open`] would accept this key. It takes no lock and writes nothing, so a gateway
+    /// may be running.
+    pub fn check_key(folder: &Path, master: &MasterKey) -> Result<(), OpenError> {
+        Head::check(folder, master).or_else(|error| match error {
+            OpenError::WrongKey(..) if rotation::has_copy_under(folder, master) => Ok(()),
+            // The gateway may have been writing it.
+            OpenError::Damaged { .. } => Head::check(folder, master),
+            error => Err(error),
+        })
+    }
+
     pub fn reader(&self) -> Reader {
         Reader(self.0.clone())
     }

@@ -78,6 +78,10 @@ pub(crate) fn settle(folder: &Folder, master: &MasterKey) -> Result<(), OpenErro
     drop_copy(folder)
 }
 
+pub(super) fn has_copy_under(folder: &std::path::Path, master: &MasterKey) -> bool {
+    Head::check(&folder.join(WHOLE), master).is_ok()
+}
+
 /// Must come before anything changes the store, or the new key would bring back an earlier state.
 pub(crate) fn drop_copy(folder: &Folder) -> Result<(), OpenError> {
     remove_store(&folder.path().join(WHOLE))?;
@@ -124,7 +128,10 @@ mod tests {
     #[test]
     fn the_new_key_finishes_a_rotation_and_a_third_key_leaves_it_alone() {
         let (folder, old, new) = broken_off();
-        assert_eq!(get(folder.path(), &MasterKey::random()), None);
+        let accepts = |key| Embedded::check_key(folder.path(), key).is_ok();
+        let third = MasterKey::random();
+        assert_eq!([&old, &new, &third].map(accepts), [true, true, false]);
+        assert_eq!(get(folder.path(), &third), None);
         assert_eq!(get(folder.path(), &new).unwrap(), b"first");
         assert_eq!(get(folder.path(), &old), None);
         assert_eq!(fs::read_dir(folder.path()).unwrap().count(), 2);

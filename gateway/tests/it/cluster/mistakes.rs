@@ -1,10 +1,11 @@
 //! Mistakes that would otherwise give a cluster which looks healthy and is not.
 
 use std::fs;
+use std::time::Duration;
 
 use rekey_testbed::{Etcd, Gateway, wait_until};
 
-use super::fleet::{Fleet, assert_fails, rekeyd, turn};
+use super::fleet::{Fleet, NOBODY, assert_fails, group, rekeyd, turn};
 
 const SHORT_LEASE: [(&str, &str); 1] = [("cluster.lease", "'2s'")];
 
@@ -188,4 +189,51 @@ fn gateway_does_not_take_itself_for_another() {
         let status = a.json("cluster status");
         status["problem"].to_string().contains("leads to gateway")
     });
+}
+
+#[test]
+fn check_refuses_a_master_key_that_is_not_the_clusters() {
+    let Some(_turn) = turn() else { return };
+    let mut etcd = Etcd::on_loopback(1);
+    let fleet = Fleet::start(1, &etcd.endpoints(), &[]);
+    let b = Gateway::init()
+        .like(&fleet.gateways[0])
+        .in_cluster("b", &etcd.endpoints());
+    succeed(&b, &["check"]);
+    fs::write(b.folder().join("master.key"), "7".repeat(64)).unwrap();
+    assert_fails(rekeyd(&b, &["check"]), 2, "wrong master key");
+    etcd.kill(0);
+    assert_fails(rekeyd(&b, &["check"]), 0, "the keys were not compared");
+}
+
+#[test]
+fn call_waits_while_etcd_lists_its_group_under_the_id_of_another() {
+    let Some(_turn) = turn() else { return };
+    let etcd = Etcd::on_loopback(1);
+    let fleet = Fleet::start(1, &etcd.endpoints(), &[]);
+    let gateway = &fleet.gateways[0];
+    let [public, secret] = ["public", "secret"].map(|name| {
+        gateway.ctl(&format!("group create {name}"));
+        let key = format!("/rekeyd/control/groups/{name}");
+        let id = etcd
+            .ctl(&["get", "--print-value-only", &key])
+            .trim()
+            .to_owned();
+        assert!(id.parse::<u64>().is_ok(), "{key}: {id}");
+        (key, id)
+    });
+    etcd.ctl(&["put", &public.0, &secret.1]);
+    wait_until("the gateway to see it", || fleet.status(0).groups == 1);
+
+    let client = fleet.clients[0].clone();
+    let mut call = (fleet.runtime)
+        .spawn(async move { client.change(&group("public"), NOBODY, &["eve"]).await });
+    let early = async { tokio::time::timeout(Duration::from_millis(500), &mut call).await };
+    assert!(fleet.runtime.block_on(early).is_err());
+    for (key, id) in [&public, &secret] {
+        etcd.ctl(&["put", key, id]);
+    }
+    fleet.runtime.block_on(call).unwrap().unwrap();
+    assert_eq!(gateway.ctl("member list public"), "eve\n");
+    assert_eq!(gateway.ctl("member list secret"), "");
 }

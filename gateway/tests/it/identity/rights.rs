@@ -28,11 +28,13 @@ enum Allowed {
 #[rustfmt::skip]
 const CALLS: &[(&str, &str, &str, Allowed)] = &[
     ("status", "GET /v1/status", "", All),
+    ("openapi", "GET /v1/openapi.json", "", All),
     ("group_list", "GET /v1/groups", "", All),
     ("group_show", "GET /v1/groups/g", "", Group),
     ("group_set", "PATCH /v1/groups/g/settings", r#"{"grace_ms": 3000}"#, Writers),
     ("group_rotate", "POST /v1/groups/g/rotate", "", Writers),
     ("member_list", "GET /v1/groups/g/members", "", Group),
+    ("member_show", "GET /v1/members/x", "", All),
     ("member_change", "POST /v1/groups/g/changes", r#"{"add": ["x"]}"#, Writers),
     ("group_delete", "DELETE /v1/groups/g", "", Writers),
     ("group_create", "POST /v1/groups", r#"{"name": "g"}"#, Writers),

@@ -1,5 +1,8 @@
 //! What scripts rely on, on one gateway and in a cluster: repeating a command, lists and pages.
 
+mod names;
+mod openapi;
+
 use std::fs;
 use std::process::{Command, Output};
 

@@ -1,0 +1,61 @@
+//! Questions that every group of the cluster must answer. They wait for groups that are moving.
+
+use std::collections::BTreeMap;
+
+use rekey_engine::{EngineError, GroupInfo, Membership};
+use rekey_wire::{GroupId, MemberName};
+
+use super::Cluster;
+use super::retry::Retry;
+use crate::peers::messages::{Answer, Call, Found, Shown};
+
+impl Cluster {
+    /// Every group, by name.
+    pub async fn list(&self) -> Result<Vec<GroupInfo>, EngineError> {
+        self.ask_every_group(Call::List, |answer, found| {
+            if let Answer::Groups(groups) = answer {
+                found.extend(groups.into_iter().map(|Shown(group)| (group.id, group)));
+            }
+        })
+        .await
+    }
+
+    /// Where a name stands with each group.
+    pub async fn find(&self, name: MemberName) -> Result<Vec<Membership>, EngineError> {
+        self.ask_every_group(Call::Find(name), |answer, found| {
+            if let Answer::Found(groups) = answer {
+                found.extend(groups.into_iter().map(|Found(one)| (one.id, one)));
+            }
+        })
+        .await
+    }
+
+    /// In order of the groups' names. `take_in` files one gateway's answer by group.
+    async fn ask_every_group<T>(
+        &self,
+        call: Call,
+        take_in: fn(Answer, &mut BTreeMap<GroupId, T>),
+    ) -> Result<Vec<T>, EngineError> {
+        let (mut retry, mut found) = (Retry::new(&self.0), BTreeMap::new());
+        retry.lease().await?;
+        let mut wanted = self.list_stored().await?.1;
+        loop {
+            let mut trouble = String::new();
+            for (_, answer) in self.ask_all(call.clone()).await {
+                match answer {
+                    Ok(answer) => take_in(answer, &mut found),
+                    Err(fault) => trouble = format!(" ({fault})"),
+                }
+            }
+            if wanted.values().any(|id| !found.contains_key(id)) {
+                let listed = self.list_stored().await?.1;
+                wanted.retain(|name, id| listed.get(name) == Some(id));
+            }
+            let Some((name, _)) = wanted.iter().find(|(_, id)| !found.contains_key(id)) else {
+                return Ok(wanted.values().filter_map(|id| found.remove(id)).collect());
+            };
+            let cause = format!("no gateway that can be reached serves group \"{name}\"{trouble}");
+            retry.again(cause).await?;
+        }
+    }
+}

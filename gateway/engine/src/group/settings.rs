@@ -3,6 +3,7 @@
 
 use std::collections::VecDeque;
 use std::net::SocketAddr;
+use std::time::Duration;
 
 use rekey_store::StoreError;
 use rekey_wire::Timing;
@@ -64,8 +65,9 @@ impl Group {
     }
 
     /// The settings that members follow.
-    fn told(&self, context: &Context) -> (Timing, SocketAddr) {
-        (self.pace(context).timing, self.data_address(context))
+    fn told(&self, context: &Context) -> (Timing, SocketAddr, Option<Duration>) {
+        let timing = self.pace(context).timing;
+        (timing, self.data_address(context), self.policy().period)
     }
 
     pub fn on_pace_changed(&mut self, before: Pace, context: &Context) {

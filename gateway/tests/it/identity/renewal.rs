@@ -36,8 +36,6 @@ fn fleet_renews_through_a_restart_and_ends_in_step() {
         None => (10, 15, 16),
     };
     let mut gateway = with_open_group(Gateway::init());
-    // So a member that renews, but does not show the gateway that it has, is put out.
-    gateway.ctl("group set g --evict-expired");
     let names: String = (0..count).map(|number| format!("m-{number}\n")).collect();
     fs::write(gateway.folder().join("names"), names).unwrap();
     succeeded(run_ctl(&gateway, "member import g names"));
@@ -138,6 +136,20 @@ fn caller_saves_the_renewal_and_is_asked_again_after_a_failure() {
     let saved = offered.lock().unwrap()[1].clone();
     assert!(saved.expires() > first.expires());
     join(&saved).unwrap();
+}
+
+#[test]
+fn renewing_member_outlasts_its_first_credential_where_expiry_evicts() {
+    let gateway = with_open_group(Gateway::init());
+    gateway.ctl("group set g --evict-expired");
+    let renewing = load(gateway.credential_with("ann", &["--renewable", "--lifetime", "12s"]));
+    let _member = blocking::Member::connect(&renewing, "g", &options()).unwrap();
+    join(&load(
+        gateway.credential_with("bob", &["--lifetime", "13s"]),
+    ))
+    .unwrap();
+    gateway.wait_for_metric("rekeyd_expired_members_total", 1.0);
+    assert_eq!(gateway.ctl("member list g"), "ann\n");
 }
 
 #[test]

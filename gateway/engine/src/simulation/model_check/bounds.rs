@@ -33,7 +33,7 @@ pub fn last_use(script: &[Timed], made: Duration, replaced: Duration) -> Duratio
     let silence = (TIMING.heartbeat * 7 / 2).min(lifetime / 2);
     let can_ask = !disturbances
         .clone()
-        .any(|d| matches!(d, Paused(_) | Gateway(Restarts(1..))));
+        .any(|d| matches!(d, Paused(_) | Resumes(1..) | Gateway(Restarts(1..))));
     match disturbances
         .map(row)
         .max()
@@ -50,7 +50,10 @@ pub fn last_use(script: &[Timed], made: Duration, replaced: Duration) -> Duratio
 
 fn row(disturbance: Disturbance) -> Sender {
     match disturbance {
-        Gateway(EvictsAnother | EvictsTheMember | Rotates | SetsLifetime(_) | Restarts(_))
+        Gateway(
+            EvictsAnother | EvictsTheMember | Rotates | SetsLifetime(_) | ShortensGrace
+            | Restarts(_),
+        )
         | Resumes(_)
         | Paused(_) => Sender::HearsMulticast,
         Gateway(IsRestored | HasACopy(_)) | Multicast(Lost | EpochsLost | HeartbeatsLost, _) => {

@@ -32,6 +32,8 @@ pub enum GatewayEvent {
     EvictsTheMember,
     Rotates,
     SetsLifetime(u32),
+    /// A setting that a member has no other reason to ask for.
+    ShortensGrace,
     /// It crashes, and starts again after this long.
     Restarts(u32),
     /// From a backup of second 0.
@@ -59,12 +61,13 @@ use Disturbance::*;
 use GatewayEvent::*;
 
 /// In rising order.
-pub const ALL: [Disturbance; 30] = [
+pub const ALL: [Disturbance; 31] = [
     Gateway(EvictsAnother),
     Gateway(EvictsTheMember),
     Gateway(Rotates),
     Gateway(SetsLifetime(4)),
     Gateway(SetsLifetime(8)),
+    Gateway(ShortensGrace),
     Gateway(Restarts(0)),
     Gateway(Restarts(2 * SHORT)),
     Gateway(IsRestored),

@@ -143,13 +143,14 @@ impl Recorder {
                     GatewayEvent::EvictsAnother => gateway.change(Changes::evict, others.next()),
                     GatewayEvent::EvictsTheMember => gateway.change(Changes::evict, [MEMBER]),
                     GatewayEvent::Rotates => drop(gateway.request(Request::Rotate)),
-                    GatewayEvent::SetsLifetime(seconds) => {
-                        let change = Box::new(SettingsChange {
-                            lifetime: Some(Some(Duration::from_secs(seconds.into()))),
-                            ..SettingsChange::default()
-                        });
-                        gateway.ask(|answer| Call::Set(group_name(), change, answer));
-                    }
+                    GatewayEvent::SetsLifetime(seconds) => gateway.set(SettingsChange {
+                        lifetime: Some(Some(Duration::from_secs(seconds.into()))),
+                        ..SettingsChange::default()
+                    }),
+                    GatewayEvent::ShortensGrace => gateway.set(SettingsChange {
+                        grace: Some(Some(TIMING.grace * 3 / 4)),
+                        ..SettingsChange::default()
+                    }),
                     GatewayEvent::Restarts(length @ 1..) => down_until = Some(second + length),
                     GatewayEvent::IsRestored => {
                         gateway = Gateway::start(restored(false), signing_seed, now)
@@ -162,9 +163,11 @@ impl Recorder {
                 gateway.note_epoch(second, &mut recording.epochs);
                 sent.append(&mut gateway.sent);
             }
-            if let Some((copy, _)) = copy.as_mut().filter(|(_, until)| second < *until) {
+            if let Some((copy, until)) = copy.as_mut().filter(|(_, until)| second < *until) {
                 copy.pass_time(now);
-                copy.request(Request::Rotate);
+                if second + 1 == *until {
+                    copy.request(Request::Rotate);
+                }
                 sent.append(&mut copy.sent);
             }
             recording.multicast.push(sent);
@@ -282,6 +285,10 @@ impl Gateway {
 
     fn request<T: Send + 'static>(&mut self, request: impl FnOnce(Answer<T>) -> Request) -> T {
         self.ask(|answer| Call::Group(group_name(), request(answer)))
+    }
+
+    fn set(&mut self, change: SettingsChange) {
+        self.ask(|answer| Call::Set(group_name(), Box::new(change), answer));
     }
 
     fn change<E: std::fmt::Debug>(

@@ -97,8 +97,12 @@ impl Run {
     /// The second from which the member must be in step and quiet.
     pub fn recovered_by(&self) -> u32 {
         let ends = self.script.iter().map(|&timed| span(timed).end);
-        let has_notice = (self.script.iter())
-            .any(|timed| matches!(timed.1, Disturbance::Gateway(GatewayEvent::SetsLifetime(_))));
+        let has_notice = self.script.iter().any(|timed| {
+            matches!(
+                timed.1,
+                Disturbance::Gateway(GatewayEvent::SetsLifetime(_) | GatewayEvent::ShortensGrace)
+            )
+        });
         ends.max().unwrap_or(0) + RECOVERY + if has_notice { NOTICE_PERIOD } else { 0 }
     }
 

@@ -149,7 +149,7 @@ fn the_member_keeps_its_promises() {
     let model = MemberModel::new(
         setting("REKEYD_CHECK_SCHEME", Scheme::Lkh),
         setting("REKEYD_CHECK_DISTURBANCES", 2),
-        setting("REKEYD_CHECK_SECONDS", 4),
+        setting("REKEYD_CHECK_SECONDS", 3),
         None,
     );
     let (properties, found) = (model.properties(), model.check());

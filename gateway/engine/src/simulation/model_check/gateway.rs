@@ -24,7 +24,7 @@ use crate::request::Request;
 use crate::simulation::disk::Disk;
 use crate::state::{Replay, SettingsChange, all_groups, reissue};
 use crate::transmission::Transmission;
-use crate::{Changes, Identity, IndividualKeys, Pace, Settings, Status};
+use crate::{Changes, Identity, IndividualKeys, Later, MemberQuery, Pace, Settings, Status};
 
 pub const TIMING: Timing = Timing {
     activation: Duration::from_millis(500),
@@ -184,7 +184,14 @@ impl Recorder {
             // Two restores never fall in one microsecond.
             let now = time(PRELUDE + second) - Duration::from_millis(is_copy.into());
             let mut disk = Disk::default();
-            reissue(backup, &mut disk, now, IndividualKeys::Kept).unwrap();
+            reissue(
+                backup,
+                &mut disk,
+                now,
+                IndividualKeys::Kept,
+                &mut Later::default(),
+            )
+            .unwrap();
             disk
         });
         disk.clone()
@@ -327,7 +334,8 @@ impl Gateway {
         let info = self.ask(|answer| Call::Show(group_name(), answer));
         if epochs.last().is_none_or(|last| last.epoch != info.epoch) {
             let has_member = self
-                .request(Request::Members)
+                .request(|answer| Request::Members(MemberQuery::ALL, answer))
+                .names
                 .iter()
                 .any(|name| name == MEMBER);
             epochs.push(Made {

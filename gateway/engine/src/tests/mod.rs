@@ -2,6 +2,7 @@
 
 mod calls;
 mod enrolments;
+mod restoring;
 mod schedule;
 mod sending;
 mod slow_store;

@@ -62,10 +62,13 @@ impl List {
                     piece.json.push(',');
                     piece
                 }
-                _ => pieces.push_mut(Piece {
-                    json: "[".to_owned(),
-                    bytes: 0,
-                }),
+                _ => {
+                    pieces.push(Piece {
+                        json: "[".to_owned(),
+                        bytes: 0,
+                    });
+                    pieces.last_mut().expect("just pushed")
+                }
             };
             match &escaped {
                 Some(text) => piece.json.push_str(text),

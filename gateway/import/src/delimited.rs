@@ -265,7 +265,10 @@ impl Model {
         line: usize,
         separator: u8,
     ) -> Result<Option<Self>, ImportError> {
-        let end = text.floor_char_boundary(start + MAX_HEADER_BYTES);
+        let mut end = text.len().min(start + MAX_HEADER_BYTES);
+        while !text.is_char_boundary(end) {
+            end -= 1;
+        }
         let mut rows = Rows::new(&text[start..end], line, separator);
         Ok(rows.next()?.map(|row| Self {
             line,

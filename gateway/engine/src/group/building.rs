@@ -92,7 +92,8 @@ impl Group {
 
     /// Sends the built epochs whose time has come, in order.
     pub(super) fn advance_delayed(&mut self, context: &mut Context) -> Option<Time> {
-        while let Some((_, epoch)) = self.delayed.pop_front_if(|(due, _)| *due <= context.now) {
+        while self.delayed.front()?.0 <= context.now {
+            let (_, epoch) = self.delayed.pop_front()?;
             context.outputs.push(Output::Send(epoch));
         }
         self.delayed.front().map(|&(due, _)| due)

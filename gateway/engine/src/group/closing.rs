@@ -169,9 +169,9 @@ impl Group {
     /// Whole requests up to `weight`, and at least one.
     fn take_changes(&mut self, weight: usize, context: &mut Context) -> Vec<Request> {
         let (mut taken, mut total) = (Vec::new(), 0);
-        while let Some((request, _)) = self
-            .changes
-            .pop_front_if(|(next, _)| total == 0 || total + next.weight() <= weight)
+        while let Some((next, _)) = self.changes.front()
+            && (total == 0 || total + next.weight() <= weight)
+            && let Some((request, _)) = self.changes.pop_front()
         {
             total += request.weight();
             taken.push(request);

@@ -243,7 +243,12 @@ impl World {
             .drain(..waiting.len().min(self.random.random_range(1..6)))
             .collect();
         let group = outbox.front()?.group;
-        let sent = outbox.pop_front_if(|transmission| transmission.bursts.is_empty());
+        let sent = outbox
+            .front()?
+            .bursts
+            .is_empty()
+            .then(|| outbox.pop_front())
+            .flatten();
         for (to, datagram) in bursts.iter().flat_map(packets) {
             self.multicast(group, to, datagram);
         }

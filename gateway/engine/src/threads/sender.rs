@@ -186,8 +186,8 @@ impl Outbox {
             .drain(..)
             .for_each(|burst| self.resources.recycle(burst.buffer));
 
-        if let Some(mut done) =
-            queue.pop_front_if(|outgoing| outgoing.transmission.bursts.is_empty())
+        if outgoing.transmission.bursts.is_empty()
+            && let Some(mut done) = queue.pop_front()
         {
             if done.reached_no_wire {
                 done.transmission.totals = Totals::default();

@@ -119,7 +119,9 @@ fn file_stem(name: &str) -> String {
         }
     }
     if stem.len() > MAX_STEM_BYTES {
-        stem.truncate(stem.floor_char_boundary(MAX_STEM_BYTES));
+        while stem.len() > MAX_STEM_BYTES {
+            stem.pop();
+        }
         let hash = digest(&SHA256, name.as_bytes());
         stem += &format!("~{}", hex::encode(&hash.as_ref()[..16]));
     }

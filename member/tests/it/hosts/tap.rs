@@ -43,7 +43,9 @@ pub fn repeat_late(host: &Host, delay: Duration, repeats: impl Fn() -> Option<bo
     socket.set_multicast_loop_v4(false).unwrap();
     while let Some(repeats) = repeats() {
         waiting.extend(tap.next().map(|(datagram, _)| (Instant::now(), datagram)));
-        while let Some((_, datagram)) = waiting.pop_front_if(|(at, _)| at.elapsed() > delay) {
+        while waiting.front().is_some_and(|(at, _)| at.elapsed() > delay)
+            && let Some((_, datagram)) = waiting.pop_front()
+        {
             if repeats {
                 socket.send_to(&datagram, HEADS).unwrap();
             }

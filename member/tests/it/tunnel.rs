@@ -170,16 +170,17 @@ fn each_datagram_comes_out_once_and_unchanged_in_its_own_flow_and_answers_come_b
 }
 
 #[test]
-fn tunnels_that_take_from_and_hand_to_one_multicast_address_do_not_loop() {
-    let site = Site::on_loopback("");
+fn tunnels_of_any_groups_that_take_from_and_hand_to_one_multicast_address_do_not_loop() {
+    let sites = [(); 2].map(|()| Site::on_loopback(""));
     let address = SocketAddr::from(([239, 255, 77, 1], free_port()));
     let flags = format!("--from {address} --to {address}");
-    let tunnels = ["alice", "bob"].map(|name| Tunnel::start(&site, None, name, &flags));
+    let tunnels = [(0, "alice"), (0, "bob"), (1, "carol")]
+        .map(|(site, name)| Tunnel::start(&sites[site], None, name, &flags));
     let listener = Application::at(None, "lo", address);
     let talker = multicast_socket("lo", Family::V4, 1).unwrap();
     for round in 1..=3 {
         talker.send_to(&[round], address).unwrap();
-        // Once directly, and once from each tunnel, since both heard it.
+        // Once directly, and once each from Alice and Bob, since both heard it.
         for _ in 0..3 {
             listener.expect(&[round]);
         }

@@ -12,6 +12,9 @@ use crate::failure::Failure;
 use crate::flow::FlowAddress;
 
 pub const LOOPBACK: &str = "lo";
+/// Every tunnel multicasts plain text from this port, and never takes in multicast that comes from
+/// it. It is the same in all groups, so that tunnels which hear each other cannot loop.
+pub const TUNNEL_PORT: u16 = 7702;
 /// Of each kind. Both together stay within the usual limit of 1,024 open files.
 const MAX_ADDRESSES: usize = 256;
 
@@ -21,8 +24,8 @@ pub struct Endpoint {
     pub address: SocketAddr,
     pub interface: String,
     socket: RefCell<Option<UdpSocket>>,
-    /// The interface's index and the local port that the socket was made for.
-    made_for: Cell<Option<(u32, u16)>>,
+    /// The index of the interface that the socket was made for.
+    made_for: Cell<Option<u32>>,
     /// Why it has no socket, as last logged.
     trouble: RefCell<Option<String>>,
 }
@@ -132,24 +135,24 @@ impl Endpoint {
         outcome.unwrap_or(false)
     }
 
-    /// Call it now and then, with the port to send from or 0.
-    pub fn keep_sending(&self, port: u16) {
+    /// Call it now and then.
+    pub fn keep_sending(&self) {
+        let port = if self.is_multicast() { TUNNEL_PORT } else { 0 };
         let open = || rekey_transport::output_socket(&self.interface, self.address, port);
-        self.note(&self.follow_interface(port, open));
+        self.note(&self.follow_interface(open));
     }
 
     fn listen(&self) -> Result<bool, Error> {
         let open = || rekey_transport::input_socket(&self.interface, self.address);
-        self.follow_interface(self.address.port(), open)
+        self.follow_interface(open)
     }
 
     /// Linux ties a socket to the interface's index, not to its name.
     fn follow_interface(
         &self,
-        port: u16,
         open: impl FnOnce() -> Result<std::net::UdpSocket, Error>,
     ) -> Result<bool, Error> {
-        let wanted = Some((Link::named(&self.interface)?.index, port));
+        let wanted = Some(Link::named(&self.interface)?.index);
         if self.made_for.get() == wanted {
             return Ok(false);
         }

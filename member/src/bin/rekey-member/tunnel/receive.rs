@@ -144,15 +144,8 @@ impl Opener<'_> {
 
     fn tend(&mut self) {
         self.early.drop_overdue();
-        // Multicast goes out from the port of the group's own address, which no application uses.
-        // By that every tunnel that hears it knows not to send it to the group again.
-        let tunnel_port = self.member.data_address().port();
-        for Output { endpoint, .. } in self.outputs.iter().filter(|output| output.input.is_none()) {
-            endpoint.keep_sending(if endpoint.is_multicast() {
-                tunnel_port
-            } else {
-                0
-            });
+        for output in self.outputs.iter().filter(|output| output.input.is_none()) {
+            output.endpoint.keep_sending();
         }
     }
 }

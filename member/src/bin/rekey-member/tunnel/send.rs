@@ -13,7 +13,7 @@ use tokio::task::yield_now;
 use tokio::time::timeout;
 
 use super::counts::{Carried, Counts, Trouble};
-use super::plain::Endpoint;
+use super::plain::{Endpoint, TUNNEL_PORT};
 use super::ticks;
 use crate::data::Outgoing;
 use crate::flow;
@@ -32,8 +32,6 @@ struct Sealer<'a> {
     member: &'a Member,
     counts: &'a Counts,
     outgoing: Outgoing,
-    /// The port from which the group's tunnels multicast plain text.
-    tunnel_port: u16,
     payload: Vec<u8>,
     datagram: Vec<u8>,
     sealed: SendBatch,
@@ -46,7 +44,6 @@ pub async fn run(member: &Member, inputs: &[Endpoint], counts: &Counts, ttl: u8)
         member,
         counts,
         outgoing: Outgoing::new(member, ttl),
-        tunnel_port: member.data_address().port(),
         payload: Vec::new(),
         datagram: vec![0; MAX_PAYLOAD_BYTES + OVERHEAD_BYTES],
         sealed: SendBatch::default(),
@@ -55,10 +52,7 @@ pub async fn run(member: &Member, inputs: &[Endpoint], counts: &Counts, ttl: u8)
     loop {
         tokio::select! {
             () = poll_fn(|context| poll_readable(&inputs, context)) => {}
-            _ = ticks.tick() => {
-                inputs.iter_mut().for_each(|input| input.tend(counts));
-                sealer.tunnel_port = member.data_address().port();
-            }
+            _ = ticks.tick() => inputs.iter_mut().for_each(|input| input.tend(counts)),
         }
         let mut is_busy = false;
         for input in &inputs {
@@ -119,7 +113,7 @@ impl Sealer<'_> {
         self.member.settled().await;
         let fitting_bytes = self.outgoing.payload_bytes();
         for (datagram, port) in plain.iter() {
-            if input.endpoint.is_multicast() && port == self.tunnel_port {
+            if input.endpoint.is_multicast() && port == TUNNEL_PORT {
                 self.counts.add(Trouble::Looped, 1);
                 continue;
             }

@@ -234,13 +234,14 @@ enum rekey_result rekey_member_open(const struct rekey_member *member,
 
 /**
  * A descriptor for poll(), select() or epoll. When it is readable, call rekey_member_next_key()
- * until that gives REKEY_AGAIN. Do not read, write or close it.
+ * until that gives REKEY_AGAIN. Do not read, write or close it. It is -1 after a failure.
  */
 int rekey_member_fd(const struct rekey_member *member);
 
 /**
- * Takes the next key without waiting: first the one held on connecting, then each later one.
- * Up to 4,096 wait to be taken, and beyond that the oldest are lost. A key whose life is extended
+ * Takes the next key without waiting: the one that was newest at the first call of this or of
+ * rekey_member_fd(), then each later one. From that call on, keep taking them: up to 4,096 wait in
+ * memory, even past an eviction, and beyond that the oldest are lost. A key whose life is extended
  * comes again.
  *
  * REKEY_AGAIN means that none is waiting. REKEY_KEY_EXPIRED comes once when the latest key expires:
@@ -257,6 +258,12 @@ enum rekey_result rekey_member_key(const struct rekey_member *member, struct rek
  * With exported keys: how long to go on accepting a key after the next has come.
  */
 uint64_t rekey_member_grace_ms(const struct rekey_member *member);
+
+/**
+ * False while a renewed credential is not in its file, whose folder must be writable. If it stays
+ * so, raise an alarm: a restart after the file's credential has expired will fail.
+ */
+bool rekey_member_credential_saved(const struct rekey_member *member);
 
 /**
  * Writes the multicast address, as inet_pton() reads it, and the port that the gateway sets aside

@@ -4,6 +4,7 @@ use std::ffi::{OsStr, c_char, c_int};
 use std::os::fd::{AsFd, AsRawFd};
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
+use std::sync::OnceLock;
 use std::time::Duration;
 use std::{mem, panic, ptr, thread};
 
@@ -17,7 +18,8 @@ use crate::result::{Code, Failure, guard};
 /// A member of one group.
 pub struct Member {
     member: blocking::Member,
-    events: PollableEvents,
+    /// Made at the first use, or keys would pile up in a program that only seals and opens.
+    events: OnceLock<PollableEvents>,
     process: Process,
 }
 
@@ -67,11 +69,9 @@ pub unsafe extern "C" fn rekey_member_connect(
         let process = Process::current();
         let member = aside(|| blocking::Member::connect(file.credential(), group, &options))?;
         member.follow_file(file);
-        let events = PollableEvents::new(rekey_member::Member::events(&member));
-        let events = events.map_err(|cause| Failure::new(Code::RekeyFailed, cause))?;
         *place = Box::into_raw(Box::new(Member {
             member,
-            events,
+            events: OnceLock::new(),
             process,
         }));
         Ok(())
@@ -149,14 +149,20 @@ pub unsafe extern "C" fn rekey_member_open(
 }
 
 /// A descriptor for poll(), select() or epoll. When it is readable, call rekey_member_next_key()
-/// until that gives REKEY_AGAIN. Do not read, write or close it.
+/// until that gives REKEY_AGAIN. Do not read, write or close it. It is -1 after a failure.
 #[unsafe(no_mangle)]
 pub extern "C" fn rekey_member_fd(member: Option<&Member>) -> c_int {
-    ours(member).map_or(-1, |member| member.events.as_fd().as_raw_fd())
+    let mut descriptor = -1;
+    guard(|| {
+        descriptor = ours(member)?.events()?.as_fd().as_raw_fd();
+        Ok(())
+    });
+    descriptor
 }
 
-/// Takes the next key without waiting: first the one held on connecting, then each later one.
-/// Up to 4,096 wait to be taken, and beyond that the oldest are lost. A key whose life is extended
+/// Takes the next key without waiting: the one that was newest at the first call of this or of
+/// rekey_member_fd(), then each later one. From that call on, keep taking them: up to 4,096 wait in
+/// memory, even past an eviction, and beyond that the oldest are lost. A key whose life is extended
 /// comes again.
 ///
 /// REKEY_AGAIN means that none is waiting. REKEY_KEY_EXPIRED comes once when the latest key expires:
@@ -169,7 +175,7 @@ pub unsafe extern "C" fn rekey_member_next_key(
     guard(|| {
         // SAFETY: the header's rules.
         let place = unsafe { output(key, "key") }?.write(ptr::null_mut());
-        let events = &ours(member)?.events;
+        let events = ours(member)?.events()?;
         loop {
             match events.try_next() {
                 Some(Event::Key(key)) => break *place = Box::into_raw(Box::new(Key(key))),
@@ -203,6 +209,18 @@ pub extern "C" fn rekey_member_grace_ms(member: Option<&Member>) -> u64 {
         Ok(())
     });
     grace.as_millis() as u64
+}
+
+/// False while a renewed credential is not in its file, whose folder must be writable. If it stays
+/// so, raise an alarm: a restart after the file's credential has expired will fail.
+#[unsafe(no_mangle)]
+pub extern "C" fn rekey_member_credential_saved(member: Option<&Member>) -> bool {
+    let mut is_saved = false;
+    guard(|| {
+        is_saved = ours(member)?.member.is_credential_saved();
+        Ok(())
+    });
+    is_saved
 }
 
 /// Writes the multicast address, as inet_pton() reads it, and the port that the gateway sets aside
@@ -256,6 +274,17 @@ pub extern "C" fn rekey_member_free(member: Option<Box<Member>>) {
         }
         Ok(())
     });
+}
+
+impl Member {
+    fn events(&self) -> Result<&PollableEvents, Failure> {
+        if let Some(events) = self.events.get() {
+            return Ok(events);
+        }
+        let events = PollableEvents::new(rekey_member::Member::events(&self.member));
+        let events = events.map_err(|cause| Failure::new(Code::RekeyFailed, cause))?;
+        Ok(self.events.get_or_init(|| events))
+    }
 }
 
 fn ours(member: Option<&Member>) -> Result<&Member, Failure> {

@@ -79,6 +79,7 @@ static void null_is_refused(const char *credential) {
     for (size_t n = 0; n < sizeof results / sizeof *results; n++)
         CHECK(results[n] == REKEY_INVALID_ARGUMENT);
     CHECK(rekey_member_fd(NULL) == -1 && rekey_key_epoch(NULL) == 0);
+    CHECK(!rekey_member_credential_saved(NULL) && rekey_member_credential_saved(alice));
     rekey_member_free(NULL);
     rekey_key_free(NULL);
 }
@@ -204,6 +205,8 @@ static void keys_come_until_the_eviction(void) {
     CHECK(!rekey_member_seal(alice, NULL, 0, datagram, sizeof datagram, &length));
     CHECK(rekey_member_open(bob, datagram, length, NULL, 0, &opened) == REKEY_EVICTED);
     CHECK(!rekey_member_leave(alice) && rekey_member_key(alice, &key) == REKEY_LEFT);
+    /* Alice never asked for keys, so none of hers has been kept. */
+    CHECK(rekey_member_next_key(alice, &key) == REKEY_LEFT);
 }
 
 int main(int count, char **arguments) {

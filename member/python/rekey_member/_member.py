@@ -53,6 +53,14 @@ class _Handle:
         """With exported keys: the seconds for which to accept a key after the next has come."""
         return self._native.grace()
 
+    @property
+    def credential_saved(self) -> bool:
+        """False while a renewal is not in the credential's file, whose folder must be writable.
+
+        If it stays so, raise an alarm: a restart after the file's credential has expired will fail.
+        """
+        return self._native.credential_saved()
+
     def close(self) -> None:
         """Stops following the key, and drops it. The name stays in the group."""
         self._native.close()

@@ -15,23 +15,29 @@ pub fn forked() {
     FORKS.fetch_add(1, Ordering::Relaxed);
 }
 
+/// Python reports only the forks that it makes, and not those of a server that embeds it. The ID
+/// catches them, and the count catches a child that is given an ancestor's ID.
+fn this_process() -> (u32, usize) {
+    (std::process::id(), FORKS.load(Ordering::Relaxed))
+}
+
 /// A value that a forked child can neither use nor drop. Its locks may be held by threads that the
 /// child lacks, and its sockets are the parent's.
 pub struct ThisProcess<T> {
     value: Option<T>,
-    forks: usize,
+    process: (u32, usize),
 }
 
 impl<T> ThisProcess<T> {
     pub fn new(value: T) -> Self {
         Self {
             value: Some(value),
-            forks: FORKS.load(Ordering::Relaxed),
+            process: this_process(),
         }
     }
 
     pub fn if_ours(&self) -> Option<&T> {
-        let ours = self.forks == FORKS.load(Ordering::Relaxed);
+        let ours = self.process == this_process();
         self.value.as_ref().filter(|_| ours)
     }
 

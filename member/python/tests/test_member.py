@@ -1,4 +1,5 @@
 import asyncio
+import ctypes
 import os
 import signal
 import socket
@@ -137,6 +138,25 @@ def test_asyncio_member_waits_without_holding_up_the_loop(site):
     asyncio.run(asyncio.wait_for(follow(), PATIENCE))
 
 
+def test_renewal_that_cannot_be_saved_shows_until_it_has_been(site):
+    def wait_until_saved_is(expected):
+        deadline = time.monotonic() + PATIENCE
+        while alice.credential_saved != expected:
+            assert time.monotonic() < deadline
+            time.sleep(0.01)
+
+    folder, away = site.folder / "credentials", site.folder / "away"
+    folder.mkdir()
+    site.control(f"credential issue alice --renewable --lifetime 6s --out {folder}/alice")
+    first = (folder / "alice").read_text()
+    with Member.connect(folder / "alice", "feed", timeout=PATIENCE) as alice:
+        folder.rename(away)
+        wait_until_saved_is(False)
+        away.rename(folder)
+        wait_until_saved_is(True)
+        assert (folder / "alice").read_text() != first
+
+
 def test_signal_interrupts_connecting(site):
     credential = site.credential("alice")
     site.gateway.send_signal(signal.SIGSTOP)
@@ -162,11 +182,13 @@ def test_sealing_a_large_payload_releases_the_gil(site):
             sys.setswitchinterval(interval)
 
 
-def test_forked_child_cannot_seal_and_does_not_disturb_its_parent(site):
+# The second is the fork of a server that embeds Python, which runs none of Python's hooks.
+@pytest.mark.parametrize("fork", [os.fork, ctypes.PyDLL(None).fork], ids=["python", "c"])
+def test_forked_child_cannot_seal_and_does_not_disturb_its_parent(site, fork):
     with connect(site, "alice") as alice:
         keys = alice.keys()
         first = next(keys)
-        if (child := os.fork()) == 0:
+        if (child := fork()) == 0:
             try:
                 alice.seal(b"")
             except rekey_member.ClosedError as error:

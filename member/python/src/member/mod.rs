@@ -121,6 +121,10 @@ impl Member {
         Ok(self.get()?.timing().grace.as_secs_f64())
     }
 
+    fn credential_saved(&self) -> PyResult<bool> {
+        Ok(self.get()?.is_credential_saved())
+    }
+
     fn leave(&self) -> PyResult<Call> {
         let member = self.get()?;
         Call::start(move || member.leave().map(|()| member))

@@ -15,7 +15,7 @@ pids=()
 stop_all() {
   # Gateways go before etcd.
   for ((at = ${#pids[@]} - 1; at >= 0; at--)); do
-    kill "${pids[at]}" 2>/dev/null && wait "${pids[at]}" || true
+    if kill "${pids[at]}" 2>/dev/null; then wait "${pids[at]}" || true; fi
   done
   pids=()
 }

@@ -94,7 +94,8 @@ for place, mark in ipairs(MARKS) do
 end
 rekeyd.fields = fields
 
-local malformed = ProtoExpert.new("rekeyd.malformed", "Malformed datagram", expert.group.MALFORMED, expert.severity.ERROR)
+local malformed =
+    ProtoExpert.new("rekeyd.malformed", "Malformed datagram", expert.group.MALFORMED, expert.severity.ERROR)
 rekeyd.experts = { malformed }
 
 ---The part of a datagram that is still to be read.

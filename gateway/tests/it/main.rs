@@ -9,7 +9,7 @@ mod commands;
 mod crashes;
 mod daemon;
 mod enrolment;
-mod format_1;
+mod formats;
 mod full_disk;
 mod group_settings;
 mod identity;

@@ -21,7 +21,7 @@ use rekey_wire::{GroupName, MemberName, Refusal, enrol};
 use tokio::runtime::Handle;
 use tokio::time::timeout;
 
-use crate::pki::{Holder, IssueError, Pki, Purpose};
+use crate::pki::{Holder, IssueError, Pki, Purpose, Scope};
 use crate::{answers, group_settings};
 
 /// The longest that a cluster puts a revocation off to learn which groups it will evict from.
@@ -169,11 +169,14 @@ impl Operations {
         Ok(status)
     }
 
-    pub async fn groups(&self) -> Result<Vec<Group>> {
-        Ok(call!(self.list())?
-            .into_iter()
-            .map(answers::group)
-            .collect())
+    /// Those within `scope`.
+    pub async fn groups(&self, scope: &Scope) -> Result<Vec<Group>> {
+        let mut groups = match &self.storage {
+            Storage::Embedded(_) => self.engine.list().await?,
+            Storage::Cluster(cluster) => cluster.list(scope.groups.as_ref()).await?,
+        };
+        groups.retain(|group| scope.includes(group.name.as_str()));
+        Ok(groups.into_iter().map(answers::group).collect())
     }
 
     /// Comes before any write of a value that the first release would overlook.
@@ -222,9 +225,14 @@ impl Operations {
         Ok(call!(self.member_page(group, query))?)
     }
 
-    /// Where a name stands with each group, in no useful order.
-    pub async fn find(&self, name: MemberName) -> Result<Vec<Membership>> {
-        Ok(call!(self.find(name))?)
+    /// Where a name stands with each group within `scope`, in no useful order.
+    pub async fn find(&self, name: MemberName, scope: &Scope) -> Result<Vec<Membership>> {
+        let mut found = match &self.storage {
+            Storage::Embedded(_) => self.engine.find(name).await?,
+            Storage::Cluster(cluster) => cluster.find(name, scope.groups.as_ref()).await?,
+        };
+        found.retain(|found| scope.includes(found.group.as_str()));
+        Ok(found)
     }
 
     pub async fn change(&self, group: GroupName, changes: Changes) -> Result<Applied> {
@@ -252,7 +260,7 @@ impl Operations {
                 Ok(found.await.ok())
             }
             Storage::Cluster(cluster) => {
-                let found = timeout(FIND_BEFORE_REVOKING, cluster.find(name.clone())).await;
+                let found = timeout(FIND_BEFORE_REVOKING, cluster.find(name.clone(), None)).await;
                 cluster.revoke_until(name, until_ms).await?;
                 Ok(found.ok().and_then(|found| found.ok()))
             }

@@ -23,6 +23,7 @@ use super::error::ApiError;
 use super::query::Query;
 use super::rights::{self, Needs};
 use crate::operations::Operations;
+use crate::pki::Scope;
 
 /// Bodies of bulk calls that are in memory at once.
 const BULK_BYTES_AT_ONCE: usize = 512 << 20;
@@ -183,9 +184,9 @@ impl Call {
         rights::check_settings(self.caller.is_local(), change)
     }
 
-    /// Whether an answer may mention this group.
-    pub fn may_see(&self, group: &str) -> bool {
-        self.caller.scope().includes(group)
+    /// The caller's limits. An answer mentions no group beyond them.
+    pub fn scope(&self) -> &Scope {
+        self.caller.scope()
     }
 
     pub fn may_see_credentials(&self) -> bool {

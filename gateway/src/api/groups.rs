@@ -13,8 +13,7 @@ use crate::operations::OperationError;
 
 pub async fn list(call: &mut Call, _: Body) -> Answer {
     let page = call.query.page()?;
-    let mut groups = call.operations().groups().await?;
-    groups.retain(|group| call.may_see(&group.name));
+    let mut groups = call.operations().groups(call.scope()).await?;
     let next = page.cut(&mut groups, |group| &group.name);
     ok(Groups { groups, next })
 }

@@ -21,8 +21,7 @@ pub async fn show(call: &mut Call, _: Body) -> Answer {
     let name = unescape(call.path.split('/').nth(3).unwrap_or_default())?;
     let (operations, name) = (call.operations(), call.member_named(&name)?);
     let page = call.query.page()?;
-    let mut groups = operations.find(name.clone()).await?;
-    groups.retain(|found| call.may_see(found.group.as_str()));
+    let mut groups = operations.find(name.clone(), call.scope()).await?;
     groups.sort_unstable_by(|a, b| a.group.cmp(&b.group));
     let next = page.cut(&mut groups, |found| found.group.as_str());
     let credentials = match call.may_see_credentials() {

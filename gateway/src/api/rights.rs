@@ -9,7 +9,7 @@ use crate::pki::Scope;
 /// What a call does, as far as rights go.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Needs {
-    /// It shows totals, or only the groups that [`Call::may_see`](super::call::Call::may_see).
+    /// It shows totals, or only the groups within [`Call::scope`](super::call::Call::scope).
     AnyAdmin,
     /// It reads one group. No handler gets a group's name without that being checked.
     ReadGroup,

@@ -1,18 +1,21 @@
 //! Questions that every group of the cluster must answer. They wait for groups that are moving.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use rekey_engine::{EngineError, GroupInfo, Membership};
-use rekey_wire::{GroupId, MemberName};
+use rekey_wire::{GroupId, GroupName, MemberName};
 
 use super::Cluster;
 use super::retry::Retry;
 use crate::peers::messages::{Answer, Call, Found, Shown};
 
+/// The groups that a question is about; `None` for all. No other is waited for, or named in an error.
+type Among<'a> = Option<&'a BTreeSet<GroupName>>;
+
 impl Cluster {
     /// Every group, by name.
-    pub async fn list(&self) -> Result<Vec<GroupInfo>, EngineError> {
-        self.ask_every_group(Call::List, |answer, found| {
+    pub async fn list(&self, among: Among<'_>) -> Result<Vec<GroupInfo>, EngineError> {
+        self.ask_every_group(Call::List, among, |answer, found| {
             if let Answer::Groups(groups) = answer {
                 found.extend(groups.into_iter().map(|Shown(group)| (group.id, group)));
             }
@@ -21,8 +24,12 @@ impl Cluster {
     }
 
     /// Where a name stands with each group.
-    pub async fn find(&self, name: MemberName) -> Result<Vec<Membership>, EngineError> {
-        self.ask_every_group(Call::Find(name), |answer, found| {
+    pub async fn find(
+        &self,
+        name: MemberName,
+        among: Among<'_>,
+    ) -> Result<Vec<Membership>, EngineError> {
+        self.ask_every_group(Call::Find(name), among, |answer, found| {
             if let Answer::Found(groups) = answer {
                 found.extend(groups.into_iter().map(|Found(one)| (one.id, one)));
             }
@@ -34,11 +41,13 @@ impl Cluster {
     async fn ask_every_group<T>(
         &self,
         call: Call,
+        among: Among<'_>,
         take_in: fn(Answer, &mut BTreeMap<GroupId, T>),
     ) -> Result<Vec<T>, EngineError> {
         let (mut retry, mut found) = (Retry::new(&self.0), BTreeMap::new());
         retry.lease().await?;
         let mut wanted = self.list_stored().await?.1;
+        wanted.retain(|name, _| among.is_none_or(|among| among.contains(name)));
         loop {
             let mut trouble = String::new();
             for (_, answer) in self.ask_all(call.clone()).await {

@@ -133,3 +133,25 @@ fn gateway_that_misses_a_revocation_lets_nobody_in() {
     etcd.ctl(&["del", &row(1)]);
     refuses_to_start(&gateway, "revocation 1 is missing");
 }
+
+#[test]
+fn scoped_admin_neither_waits_for_nor_hears_of_a_foreign_group_that_is_not_served() {
+    let Some(_turn) = turn() else { return };
+    let etcd = Etcd::on_loopback(1);
+    let mut gateway = Gateway::init().in_cluster("a", &etcd.endpoints()).started();
+    let admin = gateway.credential_with("ops", &["--admin", "--groups", "g"]);
+    gateway.ctl("group create g");
+    let id = gateway.json("group create payroll")["id"].clone();
+    gateway.stop();
+    let manifest = format!("/rekeyd/rows/{}/01{:024x}", id.as_str().unwrap(), 0);
+    etcd.ctl(&["put", &manifest, "unreadable"]);
+    gateway.run();
+    for call in ["group list", "member show ann"] {
+        let answer = gateway.ctl(&format!("--json --credential {} {call}", admin.display()));
+        assert!(
+            answer.contains("\"g\"") && !answer.contains("payroll"),
+            "{answer}"
+        );
+    }
+    assert!(!gateway.json("status")["problem"].is_null());
+}

@@ -52,7 +52,9 @@ impl Credentials {
     /// Comes before a certificate is honoured. One that states a time of issue ahead of the clock
     /// goes on record, so that a revocation reaches it.
     pub async fn note(&self, holder: &Holder) -> Result<(), EngineError> {
-        let Some(issued_ms) = holder.postdated_ms else {
+        // An invitation is on record from its issue, and must not come back once it has gone.
+        let is_invitation = matches!(holder.purpose, Some(Purpose::Invitation(_)));
+        let Some(issued_ms) = holder.postdated_ms.filter(|_| !is_invitation) else {
             return Ok(());
         };
         let terms = Terms {

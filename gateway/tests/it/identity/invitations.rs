@@ -6,7 +6,7 @@ use std::os::unix::fs::PermissionsExt;
 use std::time::{Duration, SystemTime};
 
 use rekey_member::{Credential, Denial, Error, Refusal};
-use rekey_testbed::{Gateway, wait_until};
+use rekey_testbed::{Clocks, Gateway, wait_until};
 use rekey_wire::exchange::{ACCEPT_ALPN, NewKey, RENEW_ALPN, Reply};
 
 use super::{accept, invite, listed, read_invitation, run_ctl, run_member, succeeded};
@@ -123,6 +123,10 @@ fn of_devices_that_race_one_wins() {
 fn restore_keeps_the_records_and_voids_open_invitations() {
     let mut gateway = Gateway::start();
     gateway.credential("ann");
+    // So the restored gateway's clock is behind the invitation's time of issue.
+    let ahead = Clocks::new();
+    ahead.set_wall(3600);
+    gateway.run_as(ahead.govern(gateway.command("rekeyd").arg("run")));
     let invitation = invite(&gateway, "bob", "");
     succeeded(run_ctl(&gateway, "backup backup"));
     let bob = accept(&invitation).unwrap();

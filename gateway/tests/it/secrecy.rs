@@ -230,6 +230,19 @@ fn a_stolen_individual_key_goes_dead_when_its_member_enrols_again_or_its_period_
 }
 
 #[test]
+fn a_key_that_declines_the_period_goes_dead_with_its_credential() {
+    let recording = Recording::start("--forward-secrecy 2s");
+    let gateway = &recording.gateway;
+    let lasting = join(&load(gateway.credential("bob"))).unwrap();
+    let brief = join(&load(gateway.credential_with("ann", &["--lifetime", "3s"]))).unwrap();
+    wait_until("the key to lapse", || {
+        !recording.answers_catch_up_of(&brief)
+    });
+    assert!(recording.answers_catch_up_of(&lasting));
+    assert!(listed(gateway, "g").contains("ann"));
+}
+
+#[test]
 fn no_line_is_lost_while_members_enrol_again_under_churn() {
     // Long times, so that a stalled test machine is not taken for a loss.
     let gateway = Gateway::init()

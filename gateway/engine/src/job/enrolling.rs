@@ -17,6 +17,9 @@ use crate::{Applicant, Names};
 /// The most members that one epoch deals with of the gateway's own accord.
 const MOST_DUE: usize = 65_536;
 
+/// So that a group which evicts on expiry does that first.
+const LAPSE_AFTER_EXPIRY: Duration = Duration::from_secs(3);
+
 /// The deadlines up to which a round acts. What is `None` is left alone.
 pub(crate) type Sweep = Deadlines;
 
@@ -59,18 +62,28 @@ pub(super) fn enrol(
             continue;
         };
         let earlier = draft.roster().listing().enrolments.get(slot);
-        let period = policy.period.filter(|_| applicant.enrols_by_period);
+        let period = (policy.period).and_then(|period| key_lifetime(period, applicant, now));
         let enrolment = Enrolment::new(now, applicant.expires, period, earlier);
         if policy.period.is_some() {
             draft.replace_individual_key(slot);
             needs.head_start |= matches!(one.action, Action::Resume(_))
-                && earlier.is_none_or(|earlier| earlier.period_s == 0);
+                && (!applicant.enrols_by_period
+                    || earlier.is_none_or(|earlier| earlier.period_s == 0));
         }
         needs.commit |= policy.evicts_expired
             && earlier.is_none_or(|earlier| earlier.expires_s != enrolment.expires_s);
         draft.record(slot, enrolment);
     }
     needs
+}
+
+/// Anyone can decline the period, as the first release's members must. Their key then ends with
+/// the credential that fetched it.
+fn key_lifetime(period: Duration, applicant: &Applicant, now: Time) -> Option<Duration> {
+    if applicant.enrols_by_period {
+        return Some(period);
+    }
+    Some(applicant.expires?.saturating_sub(now) + LAPSE_AFTER_EXPIRY)
 }
 
 /// Evicts the members whose credentials have all expired, and replaces the individual keys whose

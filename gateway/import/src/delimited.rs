@@ -231,7 +231,7 @@ impl Marks {
         if !is_comment(row.raw.trim_start_matches(' ')) {
             self.any_unmarked |= !is_comment(&first);
             self.any_bare_number |= is_number(&first);
-        } else if first.len() > 1 && values::stand_in(&first).is_some() {
+        } else if first.len() > 1 && first.starts_with('#') && values::stand_in(&first).is_some() {
             // `#N/A` is a value, and is refused where it is the name.
         } else if !may_be_data {
             return Err(Self::comment(row.line));

@@ -58,7 +58,7 @@ static NEVER_NAMES: LazyLock<Patterns<&str>> = LazyLock::new(|| {
             PRINTED,
         ),
         (
-            r"'.*'|`.*`|“.*”|‘.*’|„.*“",
+            r"'.*'|`[^`]+`|“.*”|‘.*’|„.*“",
             "a name in unusual quotes; use \"straight\" ones or none",
         ),
         (

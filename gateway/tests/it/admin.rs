@@ -27,7 +27,7 @@ fn mixed_call_evicts_and_then_adds_in_one_epoch() {
         answer,
         (
             200,
-            json!({"epoch": 2, "evict": ["evicted", "not_a_member"], "add": ["added", "added"]})
+            json!({"epoch": 2, "evict": ["evicted", "not_a_member"], "add": ["added", "added"], "revoked": []})
         )
     );
     assert_ne!(
@@ -36,7 +36,7 @@ fn mixed_call_evicts_and_then_adds_in_one_epoch() {
     );
     assert_eq!(
         http(&gateway, "GET /v1/groups/g/members", "").1,
-        json!({"members": ["ann", "bé"]})
+        json!({"members": ["ann", "bé"], "next": null})
     );
 }
 

@@ -49,7 +49,7 @@ fn gateway_that_does_not_match_the_cluster_refuses_to_join() {
     assert_fails(
         rekeyd(&narrow, &["run"]),
         2,
-        "multicast.lanes: it is 4 here and 16 on the cluster's other gateways",
+        "multicast.lanes: it is 4 with lane_slots 4096 here and 64 with lane_slots 4096 on",
     );
     assert_eq!(
         first.json("cluster status")["gateways"]

@@ -179,6 +179,7 @@ fn the_epoch_of_a_member_that_does_not_expect_a_new_key_waits_for_its_welcome() 
     };
     rig.engine.set_group(name(), change).wait().unwrap();
     let (group, generation, epoch) = (GROUP, first.generation, first.standing.epoch);
+    *rig.entropy.lock().unwrap() = Secret::random();
     let asked_at = Instant::now();
     let resumed = ask(
         &rig.engine,

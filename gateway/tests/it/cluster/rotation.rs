@@ -2,7 +2,8 @@
 
 use rekey_testbed::{Etcd, Gateway, wait_until};
 
-use super::fleet::{Fleet, assert_fails, turn};
+use super::fleet::{Fleet, assert_fails, turn, wait_in_step};
+use crate::caller::{join, load};
 use crate::rotation::{
     contents, evict_under, fill, kill_within, kills, read, rekeyd, succeed, timed,
 };
@@ -81,4 +82,27 @@ fn a_rotation_that_broke_off_keeps_gateways_out_until_it_is_finished() {
     assert_ne!(read(a, "master.key"), installed);
     a.run();
     assert_eq!(contents(a), before);
+}
+
+#[test]
+fn after_a_theft_every_key_is_replaced_and_a_running_member_comes_through() {
+    let Some(_turn) = turn() else { return };
+    let etcd = Etcd::on_loopback(1);
+    let mut fleet = Fleet::start(1, &etcd.endpoints(), &[("keys.heartbeat", "'200ms'")]);
+    fleet.gateways[0].ctl("group create g --open");
+    let (ann, _events) = fleet.member("g", "ann");
+    let a = &mut fleet.gateways[0];
+    let credential = load(a.credential("ann"));
+    let stolen = join(&credential).unwrap().standing.keyring;
+    a.ctl(&format!("backup {}/backup", a.folder().display()));
+    assert!(a.stop().success());
+
+    succeed(&mut rekeyd(a, "rotate-key master"));
+    a.set("cluster.prefix", "'/restored/'");
+    succeed(&mut rekeyd(a, "restore backup --new-individual-keys"));
+    a.run();
+    fleet.settle();
+    wait_in_step(&ann, &fleet.gateways[0], "g");
+    let fresh = join(&credential).unwrap().standing.keyring;
+    assert!(fresh.slot() == stolen.slot() && fresh.individual() != stolen.individual());
 }

@@ -21,18 +21,23 @@ pub async fn show(call: &mut Call, _: Body) -> Answer {
     let name = unescape(call.path.split('/').nth(3).unwrap_or_default())?;
     let (operations, name) = (call.operations(), call.member_named(&name)?);
     let page = call.query.page()?;
-    let mut groups = operations.find(name.clone(), call.scope()).await?;
+    let may_see_credentials = call.may_see_credentials();
+    let credentials = async {
+        match may_see_credentials {
+            true => Ok(Some(operations.credentials().of(&name).await?)),
+            false => Ok(None),
+        }
+    };
+    // In a cluster each takes round trips to etcd.
+    let (mut groups, credentials) =
+        tokio::try_join!(operations.find(name.clone(), call.scope()), credentials)?;
     groups.sort_unstable_by(|a, b| a.group.cmp(&b.group));
     let next = page.cut(&mut groups, |found| found.group.as_str());
-    let credentials = match call.may_see_credentials() {
-        true => Some(operations.credentials().of(&name).await),
-        false => None,
-    };
     let revoked_ms = operations.revocations().await?.until_ms(&name);
     ok(answer!(Member {
         name: name.to_string(),
         revoked: revoked_ms.and_then(date),
-        credentials: credentials.transpose().map_err(OperationError::from)?,
+        credentials: credentials,
         groups: groups.iter().map(membership).collect(),
         next: next,
     }))

@@ -46,7 +46,7 @@ impl Cluster {
     ) -> Result<Vec<T>, EngineError> {
         let (mut retry, mut found) = (Retry::new(&self.0), BTreeMap::new());
         retry.lease().await?;
-        let mut wanted = self.list_stored().await?.1;
+        let mut wanted = self.stored_groups().await?;
         wanted.retain(|name, _| among.is_none_or(|among| among.contains(name)));
         loop {
             let mut trouble = String::new();
@@ -57,7 +57,7 @@ impl Cluster {
                 }
             }
             if wanted.values().any(|id| !found.contains_key(id)) {
-                let listed = self.list_stored().await?.1;
+                let listed = self.stored_groups().await?;
                 wanted.retain(|name, id| listed.get(name) == Some(id));
             }
             let Some((name, _)) = wanted.iter().find(|(_, id)| !found.contains_key(id)) else {

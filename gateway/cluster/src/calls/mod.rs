@@ -228,21 +228,24 @@ impl Cluster {
         &self,
     ) -> Result<(BTreeSet<String>, BTreeMap<GroupName, GroupId>), StoreError> {
         let (etcd, layout) = (&self.0.storage.etcd, &self.0.storage.layout);
-        let (mut gateways, mut groups) = (BTreeSet::new(), BTreeMap::new());
-        for entry in [
-            etcd.list(layout.live()).await?.0,
-            etcd.list(layout.groups()).await?.0,
-        ]
-        .iter()
-        .flatten()
-        {
-            match layout.parse(&entry.key) {
-                Some(Control::Live(name)) => _ = gateways.insert(name),
-                Some(Control::Group(name)) => _ = groups.insert(name, GroupId(decode(entry)?)),
-                _ => {}
+        let mut gateways = BTreeSet::new();
+        for entry in etcd.list(layout.live()).await?.0 {
+            if let Some(Control::Live(name)) = layout.parse(&entry.key) {
+                gateways.insert(name);
             }
         }
-        Ok((gateways, groups))
+        Ok((gateways, self.stored_groups().await?))
+    }
+
+    async fn stored_groups(&self) -> Result<BTreeMap<GroupName, GroupId>, StoreError> {
+        let (etcd, layout) = (&self.0.storage.etcd, &self.0.storage.layout);
+        let mut groups = BTreeMap::new();
+        for entry in etcd.list(layout.groups()).await?.0 {
+            if let Some(Control::Group(name)) = layout.parse(&entry.key) {
+                groups.insert(name, GroupId(decode(&entry)?));
+            }
+        }
+        Ok(groups)
     }
 
     /// Asks all live gateways side by side, this one included.

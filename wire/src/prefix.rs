@@ -38,7 +38,7 @@ impl Prefix {
         Self::read(&mut Reader(datagram))
     }
 
-    #[inline]
+    #[inline(always)]
     pub(crate) fn read(reader: &mut Reader<'_>) -> Result<Self, WireError> {
         if reader.array()? != MAGIC {
             return Err(WireError::Magic);
@@ -67,6 +67,7 @@ impl Prefix {
     }
 
     /// Reads a prefix that must be of one kind.
+    #[inline(always)]
     pub(crate) fn read_kind(reader: &mut Reader<'_>, kind: Kind) -> Result<Self, WireError> {
         let prefix = Self::read(reader)?;
         if prefix.kind == kind {

@@ -86,7 +86,7 @@ impl Default for Pace {
             interval: Duration::from_millis(10),
             batch: 65_536,
             member_bits_per_second: None,
-            longest_wait: Duration::from_millis(300),
+            longest_wait: Duration::from_millis(250),
             timing,
         }
     }

@@ -138,7 +138,7 @@ fn a_search_reports_the_run_that_held_or_fails() {
 #[test]
 fn a_budget_holds_what_probes_receive() {
     let run = passing("--members 32768 --rate 400 --duration 3 --probes 4 --member-mbit 0.6");
-    // Load on the machine can only lower it. A quiet group has saved up 300 ms.
+    // Load on the machine can only lower it. A quiet group has saved up 250 ms.
     let bits = run.count("member_bits_per_second");
     assert!((1..=720_000).contains(&bits), "{run:?}");
     let needed = run.count("probe_packets_needed");

@@ -79,6 +79,6 @@ fn calls_overlap_while_a_budget_puts_epochs_off() {
     ));
     assert_eq!(run.verdict(), [2, 2, 1, 0], "{run:?}");
     // One for each longest wait, and one that the first of them had saved up for.
-    let most = run.0["seconds"].as_f64().unwrap() / 0.3 + 2.0;
+    let most = run.0["seconds"].as_f64().unwrap() / 0.25 + 2.0;
     assert!(run.count("epochs") as f64 <= most, "{run:?}");
 }

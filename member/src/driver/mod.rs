@@ -59,6 +59,8 @@ pub(crate) struct Driver {
     is_enrolling: bool,
     /// When it expects to run next.
     due: Instant,
+    /// When it last began to read the sockets.
+    read_at: Instant,
     /// When the last pause ended.
     resumed_at: Option<Instant>,
     /// Since when the sockets have not been empty.
@@ -106,6 +108,7 @@ impl Driver {
             new_enrolment: None,
             is_enrolling: false,
             due: now,
+            read_at: now,
             resumed_at: None,
             backlog_since: None,
             waker: None,
@@ -197,6 +200,7 @@ impl Driver {
             self.shared.lock().resumed(start);
         }
         loop {
+            self.read_at = clock::now();
             let mut each = |datagram: &[u8], arrived_at| {
                 if self.faults.loss <= 0.0 || self.loss.random::<f64>() >= self.faults.loss {
                     self.machine.receive(datagram, arrived_at);
@@ -231,7 +235,8 @@ impl Driver {
         state.counters.reenrolments += self.refreshes;
         state.behind = self.machine.is_behind();
         state.packet_bytes = self.machine.packet_bytes();
-        state.fresh_until = now + FRESH_FOR;
+        // Not from now: looking at the interface waits for a lock of the kernel's, at times for seconds.
+        state.fresh_until = self.read_at + FRESH_FOR;
         if !self.machine.is_overdue(now) {
             state.unsure_until = now;
         }

@@ -77,12 +77,12 @@ impl Outgoing {
     }
 
     fn check(&mut self) {
-        let now = clock::now();
-        if self.check_at <= now {
-            self.check_at = now + Self::CHECK_INTERVAL;
+        if self.check_at <= clock::now() {
             if let failure @ Err(_) = self.follow() {
                 self.note(&failure);
             }
+            // From the end, so that a slow look is not repeated between sealing and sending.
+            self.check_at = clock::now() + Self::CHECK_INTERVAL;
         }
     }
 

@@ -10,6 +10,7 @@ use tempfile::TempDir;
 
 const WALL_AT: u64 = 0;
 const BOOT_AT: u64 = 8;
+const STALL_AT: u64 = 16;
 
 /// The clocks of one pretended machine. They need `cc`, and programs that link glibc dynamically.
 ///
@@ -25,7 +26,7 @@ impl Clocks {
         let folder = TempDir::new().expect("a temporary folder");
         fs::write(folder.path().join("clocks.so"), library()).expect("write the library");
         let shifts = File::create_new(folder.path().join("shifts")).expect("create a file");
-        shifts.set_len(16).expect("size the file");
+        shifts.set_len(24).expect("size the file");
         Self { folder, shifts }
     }
 
@@ -50,6 +51,11 @@ impl Clocks {
             BOOT_AT,
             i64::from_ne_bytes(before) + length.as_nanos() as i64,
         );
+    }
+
+    /// Makes each look at an interface take this long, as while the kernel reconfigures another.
+    pub fn stall_interface_checks(&self, length: Duration) {
+        self.write(STALL_AT, length.as_nanos() as i64);
     }
 
     fn write(&self, at: u64, nanoseconds: i64) {

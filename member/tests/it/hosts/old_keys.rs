@@ -5,7 +5,9 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 use std::{fs, thread};
 
-use rekey_testbed::{Gateway, PATIENCE, Process, Signal, wait_for, wait_until};
+use rekey_testbed::{
+    Clocks, Gateway, Need, PATIENCE, Process, Signal, require, wait_for, wait_until,
+};
 use rekey_wire::sealed::Header;
 
 use super::relay::Relay;
@@ -32,6 +34,32 @@ fn stopped_pipe_goes_on_under_the_key_that_followed_an_eviction() {
 }
 
 #[test]
+fn pipe_that_the_kernel_held_up_goes_on_under_the_key_that_followed_an_eviction() {
+    let Some([gateway, host]) = hosts().filter(|_| require(Need::Program("cc"))) else {
+        return;
+    };
+    let mut site = Site::on_host(&gateway, gateway.ipv4(), &[ONE_SET, QUICK].join("\n"));
+    site.control(&["member", "add", GROUP, "alice", "mallory"]);
+    let (tap, clocks) = (Tap::open(&gateway, DATA), Clocks::new());
+    let mut alice = Process::spawn(clocks.govern(&mut site.agent(Some(&host), "pipe", "alice")));
+    alice.write_line("opens the socket");
+    wait_for("a sealed datagram", || tap.next());
+
+    // She looks at her interface twice a second.
+    clocks.stall_interface_checks(Duration::from_secs(2));
+    thread::sleep(Duration::from_millis(700));
+    clocks.stall_interface_checks(Duration::ZERO);
+    site.control(&["member", "evict", GROUP, "mallory"]);
+    wait_until("the epoch to leave", || {
+        site.gateway().metric("rekeyd_unsent_epochs") == 0.0
+    });
+    thread::sleep(Duration::from_millis(200));
+    alice.write_line("not for mallory");
+    let (sealed, _) = wait_for("a sealed datagram", || tap.next());
+    assert_eq!(Header::parse(&sealed).unwrap().epoch.0, epoch(&site));
+}
+
+#[test]
 fn delayed_heartbeats_of_an_empty_group_do_not_vouch_for_a_delayed_key() {
     const DELAY: Duration = Duration::from_secs(3);
     let Some([gateway, delayer, host]) = hosts() else {
@@ -53,11 +81,11 @@ fn delayed_heartbeats_of_an_empty_group_do_not_vouch_for_a_delayed_key() {
         let delayer = &delayer;
         scope.spawn(move || repeat_late(delayer, DELAY, || goes_on().then_some(true)));
         thread::sleep(DELAY);
-        site.control(&["member", "add", GROUP, "alice", "mallory"]);
+        // Her own enrolment ends the empty epoch, so no rotation comes between the two.
         let mut alice = Process::spawn(&mut command);
         alice.stdout.line();
         host.cut_from(&gateway);
-        site.rotate();
+        site.control(&["member", "add", GROUP, "mallory"]);
         let last_shared = epoch(&site);
         site.control(&["member", "evict", GROUP, "mallory"]);
 

@@ -66,7 +66,7 @@ fn programs_outlast_random_faults_within_their_bounds() {
     let setting = |name, default| env::var(name).map_or(default, |text| text.parse().unwrap());
     let (faults, seed) = (
         setting("REKEYD_SOAK_FAULTS", 24),
-        setting("REKEYD_SOAK_SEED", 1),
+        setting("REKEYD_SOAK_SEED", 3),
     );
     println!("REKEYD_SOAK_SEED={seed}");
 

@@ -28,7 +28,9 @@ impl KeyFile {
 
     /// The file's name with a further extension.
     pub fn beside(&self, extension: impl ToString) -> PathBuf {
-        self.0.with_added_extension(extension.to_string())
+        let mut path = self.0.clone().into_os_string();
+        path.push(format!(".{}", extension.to_string()));
+        path.into()
     }
 
     /// The new key of a rotation that broke off before it was installed.

@@ -8,7 +8,9 @@ use std::time::Duration;
 
 use clap::ValueEnum;
 use rekey_bench::measure::rig::{self, EpochCost};
-use rekey_bench::measure::{fairness, floor, kernels, scaling, sealing, transports, tunnel};
+use rekey_bench::measure::{
+    enrolment, fairness, floor, kernels, scaling, sealing, transports, tunnel,
+};
 use serde::Serialize;
 
 use crate::Failure;
@@ -46,6 +48,8 @@ enum Part {
     Schemes,
     /// A lone eviction beside a flooded group
     Fairness,
+    /// Enrolments beside a bare rustls loop
+    Enrolment,
     /// A member's sealing and opening beside aws-lc-rs alone
     Sealing,
     /// Two tunnels beside two socat relays (needs root)
@@ -66,6 +70,7 @@ struct Report {
     shards: Option<Vec<EpochCost>>,
     schemes: Option<Vec<EpochCost>>,
     fairness: Option<fairness::Fairness>,
+    enrolment: Option<enrolment::Enrolments>,
     sealing: Option<Vec<sealing::Row>>,
     tunnel: Option<tunnel::Relays>,
     #[cfg(feature = "mls")]
@@ -122,6 +127,9 @@ impl Report {
             Part::Shards => self.shards = Some(scaling::by_shards(height, 2 * row)?),
             Part::Schemes => self.schemes = Some(scaling::by_scheme(&[height - 2, height], row)?),
             Part::Fairness => self.fairness = Some(fairness::measure(height, 4 * row)?),
+            Part::Enrolment => {
+                self.enrolment = Some(enrolment::measure(1 << (height - 8), 4 * row)?)
+            }
             Part::Sealing => self.sealing = Some(sealing::measure(3 * row)?),
             Part::Tunnel => self.tunnel = Some(tunnel::measure(8 * row)?),
             #[cfg(feature = "mls")]

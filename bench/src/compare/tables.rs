@@ -1,5 +1,6 @@
 //! The comparison as tables.
 
+use rekey_bench::measure::enrolment::Enrolments;
 use rekey_bench::measure::fairness::Fairness;
 use rekey_bench::measure::floor::AgainstFloor;
 use rekey_bench::measure::kernels::{KernelTables, PACKET_BYTES};
@@ -32,6 +33,7 @@ pub fn all(report: &Report) -> Vec<Table> {
     );
     tables.extend(report.shards.as_deref().map(shards));
     tables.extend(report.fairness.as_ref().map(fairness));
+    tables.extend(report.enrolment.as_ref().map(enrolment));
     tables.extend(report.sealing.as_deref().map(sealing));
     tables.extend(report.tunnel.as_ref().map(tunnel));
     #[cfg(feature = "mls")]
@@ -92,6 +94,25 @@ fn transports(transports: &Transports) -> Table {
                 );
             }
         }
+    }
+    table
+}
+
+fn enrolment(&Enrolments { rekeyd, bare }: &Enrolments) -> Table {
+    let headings = [
+        "Server",
+        "A second",
+        "Times the bare loop",
+        "Server's processor, µs each",
+        "Rate on a core, times the bare loop",
+    ];
+    let mut table = Table::new("Enrolment", headings);
+    for (name, server) in [("bare rustls", bare), ("rekeyd", rekeyd)] {
+        let (rate, time) = (server.per_second, server.processor_us);
+        table.row(
+            [name],
+            [rate, rate / bare.per_second, time, bare.processor_us / time].map(figures),
+        );
     }
     table
 }

@@ -1,5 +1,6 @@
 //! Measurements that set rekeyd beside its peers, each as ratios taken in one run.
 
+pub mod enrolment;
 pub mod fairness;
 pub mod floor;
 pub mod kernels;

@@ -9,7 +9,7 @@ const SMALL: &str = "compare --max-height 12 --row-ms 1";
 #[test]
 fn every_part_that_needs_no_root_reports_what_was_sent() {
     let report = json(&format!(
-        "{SMALL} --only kernels,floor,sizes,batches,shards,schemes,fairness,sealing"
+        "{SMALL} --only kernels,floor,sizes,batches,shards,schemes,fairness,enrolment,sealing"
     ));
     assert!(report["wrap_ns"]["aes-gcm"].as_f64().unwrap() > 0.0);
     assert_eq!(report["sizes"][1]["members"], 4096);
@@ -20,6 +20,14 @@ fn every_part_that_needs_no_root_reports_what_was_sent() {
     assert_eq!(report["shards"][2]["shards"], 2);
     assert_eq!(report["schemes"].as_array().unwrap().len(), 12);
     assert_eq!(report["floor"]["floor_ms"].as_object().unwrap().len(), 4);
+    for server in ["rekeyd", "bare"] {
+        assert!(
+            report["enrolment"][server]["processor_us"]
+                .as_f64()
+                .unwrap()
+                > 0.0
+        );
+    }
     assert_eq!(report["sealing"][1]["payload_bytes"], 1316);
     assert!(report.get("transports").is_none());
 }

@@ -164,7 +164,10 @@ impl EnrolmentServer {
             }
         };
         let deliver = async {
-            stream.write_all(&reply).await?;
+            // The reply is only buffered here, so that it leaves in one segment with the close.
+            let session = stream.get_mut().1;
+            session.set_buffer_limit(None);
+            io::Write::write_all(&mut session.writer(), &reply)?;
             stream.shutdown().await
         };
         if matches!(timeout(self.timeout, deliver).await, Ok(Ok(()))) && is_refusal {

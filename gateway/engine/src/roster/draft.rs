@@ -67,27 +67,32 @@ impl<'a> Draft<'a> {
         let hashed = |(name, adds): (&str, bool)| (self.roster.index.hash(name.as_bytes()), adds);
         let hashes: Vec<_> = changes.iter().map(hashed).collect();
         self.touched.reserve(changes.len());
-        // A name's bucket is fetched first, and half a window later the entry that it points to.
-        // One prefetch for each name overlaps with the work; a burst of them would stall.
-        let apply = |(at, (name, adds)): (usize, (&str, bool))| {
-            let Roster { index, listing, .. } = &*self.roster;
-            if let Some(&(hash, _)) = hashes.get(at + WINDOW) {
-                index.prefetch(hash);
+        let (mut names, mut outcomes) = (changes.iter(), Vec::with_capacity(changes.len()));
+        for window in hashes.chunks(WINDOW) {
+            self.warm(window);
+            for (&(hash, adds), (name, _)) in window.iter().zip(&mut names) {
+                let name = name.as_bytes();
+                self.bar(name, !adds);
+                outcomes.push(if adds {
+                    self.add(hash, name)
+                } else {
+                    self.remove(hash, name)
+                });
             }
-            if let Some(&(hash, false)) = hashes.get(at + WINDOW / 2)
-                && let Ok((_, slot)) = index.find(hash, |_| true)
-            {
-                listing.names.prefetch(slot);
-            }
-            let (hash, name) = (hashes[at].0, name.as_bytes());
-            self.bar(name, !adds);
-            if adds {
-                self.add(hash, name)
-            } else {
-                self.remove(hash, name)
-            }
+        }
+        outcomes
+    }
+
+    /// Fetches these names' buckets, then the entries that the leavers have and the joiners will get.
+    fn warm(&self, window: &[(u32, bool)]) {
+        let Roster { index, listing, .. } = &*self.roster;
+        index.warm(window.iter().map(|&(hash, _)| hash));
+        let mut vacated = self.vacated.iter().rev().copied();
+        let slot = |&(hash, adds): &(u32, bool)| match adds {
+            true => vacated.next(),
+            false => index.find(hash, |_| true).ok().map(|(_, slot)| slot),
         };
-        changes.iter().enumerate().map(apply).collect()
+        listing.names.warm(window.iter().filter_map(slot));
     }
 
     /// A member joins by itself.

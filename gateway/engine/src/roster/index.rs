@@ -4,6 +4,7 @@
 //! large group those cache misses are nearly all that a look-up costs.
 
 use std::hash::{BuildHasher, Hasher};
+use std::hint::black_box;
 
 use foldhash::quality::RandomState;
 use rekey_crypto::prefetch;
@@ -48,6 +49,17 @@ impl Index {
         let (buckets, home) = (&*self.buckets, self.home(hash));
         prefetch(&buckets[home]);
         prefetch(&buckets[(home + 3) & self.mask]);
+    }
+
+    /// Brings the buckets of many hashes into the cache. The reads are a few instructions apart,
+    /// so their misses overlap, and so do the walks of the page tables that nearly each one needs.
+    #[inline]
+    pub fn warm(&self, hashes: impl Iterator<Item = u32>) {
+        let buckets = &*self.buckets;
+        black_box(hashes.fold(0, |any, hash| {
+            let home = self.home(hash);
+            any | buckets[home][0] | buckets[(home + 5) & self.mask][0]
+        }));
     }
 
     /// The bucket and slot of the first entry with this hash that `accept`s, or else the empty

@@ -20,7 +20,7 @@ use rekey_keytree::{Batch, Epoch, Scheme, Shape, Slot};
 pub(crate) use table::Table;
 
 /// How many names are looked up together, so that their cache misses overlap.
-const WINDOW: usize = 32;
+const WINDOW: usize = 64;
 
 /// What of a roster is stored. The rest follows from it.
 #[derive(Default)]

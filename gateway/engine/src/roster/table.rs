@@ -4,8 +4,12 @@
 //! **spilled** to the heap, and its entry says where. Each chunk of slots picks the width of entry
 //! that takes the least memory for its own names.
 
+use std::hint::black_box;
+
 use rekey_crypto::{KeyArray, prefetch};
 use rekey_keytree::Slot;
+
+use super::WINDOW;
 
 const CHUNK_SLOTS: usize = 1 << 18;
 /// With widths that are multiples of four, this many slots fill whole keys of a [`KeyArray`].
@@ -48,6 +52,20 @@ impl Table {
             prefetch(first);
             prefetch(last);
         }
+    }
+
+    /// As [`Index::warm`](super::Index::warm), for the entries of up to [`WINDOW`] slots. They are
+    /// all found before the first is read, which keeps the reads close together.
+    pub fn warm(&self, slots: impl Iterator<Item = Slot>) {
+        let mut entries = [&[][..]; WINDOW];
+        for (entry, (chunk, at)) in entries.iter_mut().zip(slots.map(place)) {
+            let chunk = self.chunks.get(chunk);
+            *entry = chunk.and_then(|chunk| chunk.entry(at)).unwrap_or_default();
+        }
+        black_box(entries.iter().fold(0, |any, entry| match entry {
+            [first, .., last] => any | first | last,
+            _ => any,
+        }));
     }
 
     /// `name` has 1 to 255 bytes.

@@ -55,54 +55,54 @@ fn hash_keys<const KEYS: usize, const N: usize>(
     }
     let mut states = [initial_state(); N];
     if KEYS == 2 {
-        compress(&mut states, blocks);
+        compress(&mut states, [blocks]);
         blocks = [[_mm_setzero_si128(); 4]; N];
     }
     for way in 0..N {
         blocks[way][2 * KEYS % 4] = _mm_alignr_epi8::<15>(cast(0x80u128), previous[way]);
         blocks[way][3] = cast((8 * (1 + 32 * KEYS as u128)).to_be_bytes());
     }
-    compress(&mut states, blocks);
+    compress(&mut states, [blocks]);
     *out = states.map(|state| digest(state));
 }
 
 #[target_feature(enable = "sha,ssse3")]
 fn hash_packets<const N: usize>(packets: &[&[u8]; N], out: &mut [[u8; 32]; N]) {
     let (padded, mut states) = (Padded::new(packets), [initial_state(); N]);
-    for at in 0..padded.blocks() {
-        let blocks = std::array::from_fn(|way| pod_read_unaligned(padded.block(way, at)));
-        compress(&mut states, blocks);
-    }
+    let blocks = |at| std::array::from_fn(|way| pod_read_unaligned(padded.block(way, at)));
+    compress(&mut states, (0..padded.blocks()).map(blocks));
     *out = states.map(|state| digest(state));
 }
 
+/// The loop over the blocks is inside, so that the states stay in registers from one to the next.
 #[inline]
 #[target_feature(enable = "sha,ssse3")]
-fn compress<const N: usize>(states: &mut [State; N], mut words: [Block; N]) {
+fn compress<const N: usize>(states: &mut [State; N], blocks: impl IntoIterator<Item = [Block; N]>) {
     let constants: &[[u32; 4]; 16] = cast_ref(&ROUND_CONSTANTS);
     let mut working = *states;
-    unroll!(step in [0, 1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 11, 12, 13, 14, 15] {
-        for ([abef, cdgh], words) in working.iter_mut().zip(&mut words) {
-            let [w16, w12, w8, w4] = *words;
-            let next = if step < 4 {
-                swap_bytes(w16)
-            } else {
-                let partial = _mm_add_epi32(_mm_sha256msg1_epu32(w16, w12), _mm_alignr_epi8::<4>(w4, w8));
-                _mm_sha256msg2_epu32(partial, w4)
-            };
-            *words = [w12, w8, w4, next];
-            let input = _mm_add_epi32(next, cast(constants[step]));
-            *cdgh = _mm_sha256rnds2_epu32(*cdgh, *abef, input);
-            *abef = _mm_sha256rnds2_epu32(*abef, *cdgh, _mm_shuffle_epi32::<0b11_10>(input));
+    for mut words in blocks {
+        let before = working;
+        unroll!(step in [0, 1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 11, 12, 13, 14, 15] {
+            for ([abef, cdgh], words) in working.iter_mut().zip(&mut words) {
+                let [w16, w12, w8, w4] = *words;
+                let next = if step < 4 {
+                    swap_bytes(w16)
+                } else {
+                    let partial = _mm_add_epi32(_mm_sha256msg1_epu32(w16, w12), _mm_alignr_epi8::<4>(w4, w8));
+                    _mm_sha256msg2_epu32(partial, w4)
+                };
+                *words = [w12, w8, w4, next];
+                let input = _mm_add_epi32(next, cast(constants[step]));
+                *cdgh = _mm_sha256rnds2_epu32(*cdgh, *abef, input);
+                *abef = _mm_sha256rnds2_epu32(*abef, *cdgh, _mm_shuffle_epi32::<0b11_10>(input));
+            }
+        });
+        let earlier = before.as_flattened();
+        for (word, earlier) in working.as_flattened_mut().iter_mut().zip(earlier) {
+            *word = _mm_add_epi32(*word, *earlier);
         }
-    });
-    for (word, mixed) in states
-        .as_flattened_mut()
-        .iter_mut()
-        .zip(working.as_flattened())
-    {
-        *word = _mm_add_epi32(*word, *mixed);
     }
+    *states = working;
 }
 
 #[inline]

@@ -10,7 +10,6 @@ use crate::items::{COUNT_BYTES, EXPLICIT_NODE, LINK_BYTES, WRAP_BYTES};
 
 /// How far ahead of itself a packet fetches wraps, which follow each other in post-order.
 const AHEAD_BYTES: usize = 2048;
-const PAIR_BYTES: usize = 2 * WRAP_BYTES;
 
 /// It has no padding and no variants, so that it is copied as whole words.
 #[derive(Clone, Copy)]
@@ -145,18 +144,17 @@ impl<R: Borrow<Records>> Sources<'_, R> {
                 field.copy_from_slice(&item.node.to_be_bytes());
             }
             at += 1 + 4 * usize::from(explicit);
-            let wraps = self.get(item.rest >> 16).wraps[item.place as usize..].as_flattened();
-            if let Some(later) = wraps.get(AHEAD_BYTES..AHEAD_BYTES + 65) {
+            let wraps = &self.get(item.rest >> 16).wraps[item.place as usize..];
+            if let Some(later) = wraps.as_flattened().get(AHEAD_BYTES..AHEAD_BYTES + 65) {
                 prefetch(&later[0]);
                 prefetch(&later[64]);
             }
-            let mut copy = |bytes: usize| out[at..at + bytes].copy_from_slice(&wraps[..bytes]);
-            // A constant length makes a copy a few instructions in place of a call.
-            match item.wrap_bytes() {
-                PAIR_BYTES => copy(PAIR_BYTES),
-                WRAP_BYTES => copy(WRAP_BYTES),
-                0 => {}
-                bytes => copy(bytes),
+            // One wrap at a time is a few instructions. A copy of any length would be a call.
+            let places = out[at..at + item.wrap_bytes()].as_chunks_mut().0;
+            match (places, wraps) {
+                ([left, right], [first, second, ..]) => (*left, *right) = (*first, *second),
+                ([place], [wrap, ..]) => *place = *wrap,
+                (places, wraps) => places.copy_from_slice(&wraps[..places.len()]),
             }
             at += item.wrap_bytes();
             implied = item.implies();

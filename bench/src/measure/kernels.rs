@@ -8,7 +8,9 @@ use std::hint::black_box;
 use std::mem::ManuallyDrop;
 use std::time::{Duration, Instant};
 
-use aes_gcm::{AeadInOut, Aes256Gcm, KeyInit};
+use aes::Aes256;
+use aes::cipher::consts::U12;
+use aes_gcm::{AeadInOut, AesGcm, KeyInit};
 use aws_lc_rs::aead::{AES_256_GCM, Aad, LessSafeKey, Nonce, UnboundKey};
 use rand::rngs::StdRng;
 use rand::{Rng, SeedableRng};
@@ -94,7 +96,7 @@ pub fn wraps(count: usize) -> Vec<Contender<48>> {
 /// Every way to hash `count` packets.
 pub fn packet_hashes(count: usize) -> Vec<Contender<32>> {
     const BATCH: usize = 64;
-    hashes::<PACKET_BYTES>(count, &[], |kernel, packets, out| {
+    hashes::<PACKET_BYTES, PACKET_BYTES>(count, &[], |kernel, packets, out| {
         for (packets, out) in packets.chunks(BATCH).zip(out.chunks_mut(BATCH)) {
             let slices: [&[u8]; BATCH] =
                 std::array::from_fn(|i| packets.get(i).map_or(&[][..], |packet| packet));
@@ -105,30 +107,38 @@ pub fn packet_hashes(count: usize) -> Vec<Contender<32>> {
 
 /// Every way to hash `count` keys.
 pub fn key_hashes(count: usize) -> Vec<Contender<32>> {
-    hashes(count, &[1], |kernel, keys, out| kernel.hash32(1, keys, out))
+    hashes::<32, 33>(count, &[1], |kernel, keys, out| kernel.hash32(1, keys, out))
 }
 
 /// Every way to hash `count` pairs of keys.
 pub fn pair_hashes(count: usize) -> Vec<Contender<32>> {
-    hashes::<64>(count, &[2], |kernel, pairs, out| {
+    hashes::<64, 65>(count, &[2], |kernel, pairs, out| {
         kernel.hash64(2, pairs.as_flattened().as_chunks().0.as_chunks().0, out);
     })
 }
 
-/// `sha2` is handed each message whole, with `prefix` already in place, which is its fastest use.
-fn hashes<const BYTES: usize>(
+/// `sha2` is handed each message whole, with `prefix` already in place and a length that is known
+/// when it is compiled, and does not wipe its state. That is its fastest use.
+fn hashes<const BYTES: usize, const MESSAGE_BYTES: usize>(
     count: usize,
     prefix: &[u8],
     hash: impl Fn(Kernel, &[[u8; BYTES]], &mut [[u8; 32]]) + Copy + 'static,
 ) -> Vec<Contender<32>> {
     let inputs = random::<BYTES>(0, count);
-    let messages: Vec<_> = inputs
+    let messages: Vec<[u8; MESSAGE_BYTES]> = inputs
         .iter()
-        .map(|input| [prefix, input].concat())
+        .map(|input| {
+            [prefix, input]
+                .concat()
+                .try_into()
+                .expect("the lengths add up")
+        })
         .collect();
     let mut all = vec![Contender::new("sha2", count, move |out| {
         for (message, digest) in messages.iter().zip(out) {
-            *digest = Sha256::digest(message).into();
+            let mut hasher = ManuallyDrop::new(Sha256::new());
+            hasher.update(message);
+            hasher.finalize_into_reset(digest.into());
         }
     })];
     all.extend(simd_kernels(Kernel::hash_name).map(|(name, kernel)| {
@@ -177,15 +187,23 @@ struct WrapInputs {
     keys: Vec<KeyBytes>,
     payloads: Vec<KeyBytes>,
     purposes: Vec<u8>,
+    /// The salt and each purpose, put together beforehand for the libraries.
+    nonces: Vec<[u8; 12]>,
 }
 
 impl WrapInputs {
     fn new(count: usize) -> Self {
+        let (salt, purposes) = (
+            Salt(random(0, 1)[0]),
+            random::<1>(3, count).into_flattened(),
+        );
+        let nonce = |&purpose| std::array::from_fn(|at| *salt.0.get(at).unwrap_or(&purpose));
         Self {
-            salt: Salt(random(0, 1)[0]),
             keys: random(1, count),
             payloads: random(2, count),
-            purposes: random::<1>(3, count).into_flattened(),
+            nonces: purposes.iter().map(nonce).collect(),
+            salt,
+            purposes,
         }
     }
 
@@ -204,7 +222,9 @@ impl WrapInputs {
     fn by_aes_gcm(&self, out: &mut [Wrap]) {
         self.seal_each(out, |key, nonce, text, tag| {
             // This workspace has the library wipe its schedule on drop, which it is spared here.
-            let cipher = ManuallyDrop::new(Aes256Gcm::new(key.into()));
+            // Lending it the schedule also saves a copy.
+            let aes = ManuallyDrop::new(Aes256::new(key.into()));
+            let cipher = ManuallyDrop::new(AesGcm::<_, U12>::from(&*aes));
             let sealed = cipher.encrypt_inout_detached(&nonce.into(), &[], text.into());
             tag.copy_from_slice(&sealed.expect("32 bytes are within GCM's limit"));
         });
@@ -228,10 +248,8 @@ impl WrapInputs {
         out: &mut [Wrap],
         seal: impl Fn(&KeyBytes, [u8; 12], &mut [u8], &mut [u8]),
     ) {
-        let inputs = self.keys.iter().zip(&self.payloads).zip(&self.purposes);
-        for (((key, payload), &purpose), wrap) in inputs.zip(out) {
-            let mut nonce = [purpose; 12];
-            nonce[..11].copy_from_slice(&self.salt.0);
+        let inputs = self.keys.iter().zip(&self.payloads).zip(&self.nonces);
+        for (((key, payload), &nonce), wrap) in inputs.zip(out) {
             let (text, tag) = wrap.split_at_mut(payload.len());
             text.copy_from_slice(payload);
             seal(key, nonce, text, tag);

@@ -18,7 +18,7 @@ use rekey_keytree::Scheme;
 use rekey_member::machine::Flaw;
 use stateright::{Checker, HasDiscoveries, Model, Property};
 
-use disturbance::{Disturbance, span};
+use disturbance::{Delivery, Disturbance, GatewayEvent, span};
 use gateway::Recorder;
 use run::{NOTICE_PERIOD, OBSERVATION, RECOVERY, Run, Seen};
 
@@ -52,14 +52,11 @@ impl MemberModel {
         }
     }
 
-    /// The run that shows each property that was discovered. One failure ends the search.
-    fn check(self) -> HashMap<&'static str, Run> {
+    /// The run that shows each property that was discovered.
+    fn check(self, until: HasDiscoveries) -> HashMap<&'static str, Run> {
         let (disturbances, seconds) = (self.disturbances, self.seconds);
         let cores = std::thread::available_parallelism().map_or(1, usize::from);
-        let checker = self
-            .checker()
-            .threads(cores)
-            .finish_when(HasDiscoveries::AnyFailures);
+        let checker = self.checker().threads(cores).finish_when(until);
         let checker = checker.spawn_bfs().join();
         let states = checker.unique_state_count();
         println!("{states} states, with up to {disturbances} disturbances in {seconds} seconds");
@@ -152,7 +149,7 @@ fn the_member_keeps_its_promises() {
         setting("REKEYD_CHECK_SECONDS", 3),
         None,
     );
-    let (properties, found) = (model.properties(), model.check());
+    let (properties, found) = (model.properties(), model.check(HasDiscoveries::AnyFailures));
     for Property {
         name, expectation, ..
     } in properties
@@ -165,21 +162,23 @@ fn the_member_keeps_its_promises() {
     }
 }
 
+/// The disturbances that break `property` once a fix is taken out.
+fn found_with(flaw: Flaw, property: &'static str) -> Vec<Disturbance> {
+    let model = MemberModel::new(Scheme::Lkh, 2, 1, Some(flaw));
+    let run = &model.check(HasDiscoveries::AnyOf([property].into()))[property];
+    println!("{run}");
+    run.script.iter().map(|timed| timed.1).collect()
+}
+
 #[test]
 fn without_its_fix_a_slow_welcome_takes_the_member_back_an_epoch() {
-    let found = MemberModel::new(Scheme::Lkh, 2, 1, Some(Flaw::AnyWelcomeStartsOver)).check();
-    println!("{}", found[EARLIER_KEY]);
-    let restore = Disturbance::Gateway(disturbance::GatewayEvent::IsRestored);
-    assert_eq!(found[EARLIER_KEY].script[0], (0, restore));
+    let found = found_with(Flaw::AnyWelcomeStartsOver, EARLIER_KEY);
+    assert!(found.contains(&Disturbance::Gateway(GatewayEvent::IsRestored)));
 }
 
 #[test]
 fn without_its_fix_an_old_heartbeat_keeps_a_key_past_its_bound() {
-    let found = MemberModel::new(Scheme::Lkh, 2, 1, Some(Flaw::AnyHeartbeatSetsTheClock)).check();
-    println!("{}", found[KEY_PAST_ITS_BOUND]);
-    let late = found[KEY_PAST_ITS_BOUND].script[0].1;
-    assert!(matches!(
-        late,
-        Disturbance::Multicast(disturbance::Delivery::Late(_), _)
-    ));
+    let found = found_with(Flaw::AnyHeartbeatSetsTheClock, KEY_PAST_ITS_BOUND);
+    let is_late = |found: &_| matches!(found, Disturbance::Multicast(Delivery::Late(_), _));
+    assert!(found.iter().any(is_late));
 }

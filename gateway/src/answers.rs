@@ -1,6 +1,4 @@
 //! What the engine and the cluster know, as the admin API's answers.
-//!
-//! Answers may gain fields, so another crate cannot write them as literals.
 
 use std::time::{Duration, SystemTime};
 
@@ -9,17 +7,8 @@ use rekey_cluster::Report;
 use rekey_engine::{self as engine, GroupInfo, Totals};
 
 use crate::group_settings;
+use crate::literal::answer;
 use crate::pki::Pki;
-
-/// A struct literal for a type that is not exhaustive.
-macro_rules! answer {
-    ($kind:ident { $($field:ident: $value:expr),* $(,)? }) => {{
-        let mut answer = $kind::default();
-        $(answer.$field = $value;)*
-        answer
-    }};
-}
-pub(crate) use answer;
 
 pub fn status(engine: &engine::Status, pki: &Pki, interface: &str, uptime: Duration) -> Status {
     answer!(Status {

@@ -6,7 +6,7 @@ use std::time::Duration;
 use rekey_admin as admin;
 use rekey_engine as engine;
 
-use crate::answers::answer;
+use crate::literal::answer;
 
 /// Each row is a setting's name in the API and in the engine, and how a value goes in and out.
 macro_rules! settings {

@@ -20,6 +20,7 @@ mod files;
 mod group_settings;
 mod handshake;
 mod init;
+mod literal;
 mod operations;
 mod pki;
 mod rotation;

@@ -8,7 +8,7 @@ use rekey_wire::{GroupId, GroupName, MemberName};
 
 use crate::coverage::Coverage;
 use crate::entry::Entry;
-use crate::run::unix_ms;
+use crate::numbering::unix_ms;
 use crate::{action, reader};
 
 /// How far a gateway's clock may be behind that of the gateway which made the backup.

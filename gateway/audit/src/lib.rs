@@ -10,6 +10,7 @@ mod coverage;
 mod entry;
 mod history;
 mod line;
+mod numbering;
 mod reader;
 mod run;
 #[cfg(test)]

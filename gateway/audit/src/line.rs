@@ -1,6 +1,6 @@
 //! Writes what one action did: one line, or as many as its names need.
 
-use crate::run::{self, Position};
+use crate::numbering::{self, Position};
 
 /// Events of this target are written at every log level.
 pub const TARGET: &str = "audit";
@@ -84,7 +84,7 @@ impl List {
 impl Line<'_> {
     /// A change is written once it is durable, and before its caller hears of it.
     pub fn write(&self) {
-        self.write_at(run::reserve, None);
+        self.write_at(numbering::reserve, None);
     }
 
     /// Whether writing it takes long enough to hold up other work on the thread.

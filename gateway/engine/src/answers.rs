@@ -8,6 +8,7 @@ use rekey_keytree::{Epoch, Scheme, SchemeError};
 use rekey_store::StoreError;
 use rekey_wire::{GroupId, GroupName, Refusal};
 
+use crate::changes::Outcome;
 use crate::roster::Place;
 use crate::settings::BadSetting;
 use crate::state::GroupSettings;
@@ -52,18 +53,6 @@ impl From<&EngineError> for Refusal {
             _ => Self::Busy,
         }
     }
-}
-
-/// What happened to one name of a call.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Outcome {
-    Added,
-    AlreadyMember,
-    Evicted,
-    /// It was not a member. An open group keeps it out from now on all the same.
-    NotAMember,
-    /// The group has 2^30 members.
-    GroupFull,
 }
 
 /// The result of a call that changes members.

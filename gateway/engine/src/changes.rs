@@ -2,6 +2,18 @@
 
 use rekey_wire::{MemberName, NameError};
 
+/// What happened to one name of a call.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Outcome {
+    Added,
+    AlreadyMember,
+    Evicted,
+    /// It was not a member. An open group keeps it out from now on all the same.
+    NotAMember,
+    /// The group has 2^30 members.
+    GroupFull,
+}
+
 /// Valid member names, in order.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Names {

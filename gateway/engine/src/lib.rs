@@ -39,8 +39,8 @@ mod threads;
 mod transmission;
 
 pub use addresses::{Addresses, is_source_specific, why_unusable};
-pub use answers::{Applied, EngineError, GroupInfo, Membership, Outcome, Status, Totals};
-pub use changes::{Changes, Names};
+pub use answers::{Applied, EngineError, GroupInfo, Membership, Status, Totals};
+pub use changes::{Changes, Names, Outcome};
 pub use handle::Engine;
 pub use identity::{Applicant, Identity};
 pub use pending::Pending;

@@ -14,7 +14,8 @@ use super::call::{Answer, Call, ok};
 use super::error::ApiError;
 use super::name_list::NameList;
 use super::names;
-use crate::answers::{self, answer};
+use crate::answers;
+use crate::literal::answer;
 
 /// Changes this small wait for no turn, so an urgent eviction never queues behind bulk calls.
 const UNQUEUED_BYTES: usize = 8 << 10;

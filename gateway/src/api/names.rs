@@ -11,7 +11,7 @@ use rekey_wire::MemberName;
 
 use super::call::{Answer, Call, ok};
 use super::query::unescape;
-use crate::answers::answer;
+use crate::literal::answer;
 use crate::operations::{OperationError, Operations};
 
 /// Of the revoked names in one call, this many are looked up for a newer credential.

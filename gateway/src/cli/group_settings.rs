@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use rekey_admin::{Group, GroupSettings, SettingsChange};
 
-use crate::answers::answer;
+use crate::literal::answer;
 
 /// A value, or `None` for the word `default`.
 type Own<T> = Option<T>;

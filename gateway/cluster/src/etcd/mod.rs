@@ -9,8 +9,6 @@ pub mod scripted;
 #[cfg(test)]
 pub mod simulated;
 mod sizes;
-#[cfg(test)]
-mod tests;
 
 use std::collections::BTreeMap;
 use std::sync::atomic::AtomicI64;

@@ -9,16 +9,11 @@ use hyper::server::conn::http2;
 use hyper::service::service_fn;
 use hyper::{Request, Response};
 use hyper_util::rt::{TokioExecutor, TokioIo};
-use prometheus::Registry;
-use rekey_store::{Cipher, MasterKey};
 use tokio::net::TcpListener;
 use tokio::runtime::Handle;
 
 use super::messages::Header;
 use super::{Access, Etcd};
-use crate::metrics::Metrics;
-use crate::storage::Storage;
-use crate::storage::layout::Layout;
 
 /// A framed message, or a gRPC code and its text.
 pub type Reply = Result<Bytes, (u8, &'static str)>;
@@ -59,15 +54,8 @@ pub fn access(endpoints: Vec<String>) -> Arc<Access> {
     })
 }
 
-pub fn storage(endpoints: Vec<String>) -> Arc<Storage> {
-    Arc::new(Storage {
-        etcd: Etcd::new(&access(endpoints), &Handle::current()),
-        layout: Layout {
-            prefix: "/rekeyd/".into(),
-        },
-        cipher: Cipher::new(&MasterKey::random()),
-        metrics: Metrics::register(&Registry::new()).unwrap(),
-    })
+pub fn client(endpoints: Vec<String>) -> Etcd {
+    Etcd::new(&access(endpoints), &Handle::current())
 }
 
 pub fn at(revision: i64) -> Header {

@@ -171,7 +171,7 @@ mod tests {
             return;
         }
         let real = rekey_testbed::Etcd::on_loopback(1);
-        let etcd = &scripted::storage(vec![real.address(0).to_string()]).etcd;
+        let etcd = &scripted::client(vec![real.address(0).to_string()]);
         let (mut simulated, mut random, mut leases) =
             (Simulated::new(), StdRng::seed_from_u64(1), vec![0; 2]);
         let essence = |response: TxnResponse| {

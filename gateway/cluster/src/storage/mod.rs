@@ -4,6 +4,8 @@
 pub mod fence;
 pub mod layout;
 mod plan;
+#[cfg(test)]
+pub mod tests;
 mod updates;
 mod view;
 

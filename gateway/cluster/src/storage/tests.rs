@@ -1,16 +1,31 @@
-//! The client, against members that answer as particular releases of etcd do.
+//! Reads and writes, against members that answer as particular releases of etcd do.
 
 use std::sync::{Arc, Mutex};
 
+use prometheus::Registry;
 use prost::Message;
-use rekey_store::Source;
+use rekey_store::{Cipher, MasterKey, Source};
 use rekey_wire::GroupId;
 
-use super::messages::{KeyValue, Op, OpResponse, RangeResponse, Txn, TxnResponse};
-use super::scripted::{self, at};
-use super::{LEARNER, frame};
-use crate::storage::Fence;
-use crate::storage::layout::Hold;
+use super::layout::{Hold, Layout};
+use super::{Fence, Storage};
+use crate::etcd::frame;
+use crate::etcd::messages::{KeyValue, Op, OpResponse, RangeResponse, Txn, TxnResponse};
+use crate::etcd::scripted::{self, at};
+use crate::metrics::Metrics;
+
+const LEARNER: &str = "etcdserver: rpc not supported for learner";
+
+pub fn storage_at(endpoints: Vec<String>) -> Arc<Storage> {
+    Arc::new(Storage {
+        etcd: scripted::client(endpoints),
+        layout: Layout {
+            prefix: "/rekeyd/".into(),
+        },
+        cipher: Cipher::new(&MasterKey::random()),
+        metrics: Metrics::register(&Registry::new()).unwrap(),
+    })
+}
 
 fn fence() -> Fence {
     Fence {
@@ -27,7 +42,7 @@ async fn learner_is_passed_over_whichever_code_it_gives() {
     for code in [14, 9] {
         let learner = scripted::member(move |_, _| Err((code, LEARNER))).await;
         let voter = scripted::member(|_, _| Ok(frame(&RangeResponse::default()))).await;
-        let storage = scripted::storage(vec![learner, voter]);
+        let storage = storage_at(vec![learner, voter]);
         storage.etcd.0.turn.send_replace(0);
         assert!(storage.etcd.get(b"key".into()).await.unwrap().is_none());
     }
@@ -57,7 +72,7 @@ async fn read_after_a_claim_is_no_older_than_the_claim() {
             }),
         })
     });
-    let storage = scripted::storage(vec![member.await]);
+    let storage = storage_at(vec![member.await]);
     let read = || storage.read(|view| Ok((view.scopes()?, view.revision())));
     assert_eq!(read().await, Ok((vec![GroupId(1)], 9)));
     fence()
@@ -81,7 +96,7 @@ async fn only_a_claim_names_the_lease() {
             responses: Vec::new(),
         }))
     });
-    let (storage, mut fence) = (scripted::storage(vec![member.await]), fence());
+    let (storage, mut fence) = (storage_at(vec![member.await]), fence());
     let mut expected = Vec::new();
     for put in [
         |key, hold| Op::put_leased(key, hold, 7),

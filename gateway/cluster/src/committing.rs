@@ -186,7 +186,6 @@ mod tests {
     use tokio::runtime::Handle;
 
     use super::*;
-    use crate::etcd::scripted;
     use crate::storage::View;
 
     /// More than fit one transaction.

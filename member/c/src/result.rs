@@ -10,6 +10,7 @@ use rekey_member::{Error, OpenError, Refusal, SealError};
 /// How a call went.
 #[repr(C)]
 #[derive(Clone, Copy)]
+#[expect(clippy::enum_variant_names, reason = "C has one namespace for them")]
 pub enum Code {
     RekeyOk = 0,
     /// No new key is waiting.

@@ -54,8 +54,11 @@ pub fn access(endpoints: Vec<String>) -> Arc<Access> {
     })
 }
 
+/// One that asks the first of `endpoints` first.
 pub fn client(endpoints: Vec<String>) -> Etcd {
-    Etcd::new(&access(endpoints), &Handle::current())
+    let etcd = Etcd::new(&access(endpoints), &Handle::current());
+    etcd.0.turn.send_replace(0);
+    etcd
 }
 
 pub fn at(revision: i64) -> Header {

@@ -43,7 +43,6 @@ async fn learner_is_passed_over_whichever_code_it_gives() {
         let learner = scripted::member(move |_, _| Err((code, LEARNER))).await;
         let voter = scripted::member(|_, _| Ok(frame(&RangeResponse::default()))).await;
         let storage = storage_at(vec![learner, voter]);
-        storage.etcd.0.turn.send_replace(0);
         assert!(storage.etcd.get(b"key".into()).await.unwrap().is_none());
     }
 }

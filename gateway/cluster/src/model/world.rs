@@ -453,7 +453,7 @@ impl World {
             }
         };
         let ending = answer.unwrap_or_else(|| {
-            Ending::Keys(
+            Ending::Refused(
                 parts
                     .iter()
                     .map(|part| self.etcd.read(&part.fence.key))
@@ -464,7 +464,7 @@ impl World {
         if copy.is_some() {
             state.seen = self.etcd.revision;
         }
-        let failed = matches!(ending, Ending::Keys(..));
+        let failed = matches!(ending, Ending::Unmet(_) | Ending::Refused(..));
         let verdicts = conclude(
             &mut parts,
             ending,

@@ -33,8 +33,10 @@ pub struct Part<'a> {
 pub enum Ending {
     /// At this revision.
     Applied(i64),
-    /// This copy failed for this cause, and then the parts' keys were as given.
-    Keys(Vec<Option<KeyValue>>, String),
+    /// This copy had no effect, since a condition did not hold. The parts' keys were as given.
+    Unmet(Vec<Option<KeyValue>>),
+    /// This copy was refused for this cause, perhaps after its effect. Then the keys were as given.
+    Refused(Vec<Option<KeyValue>>, String),
     Silence(String),
 }
 
@@ -86,7 +88,7 @@ impl From<TxnResponse> for Ending {
         if response.succeeded {
             return Self::Applied(response.header.revision);
         }
-        Self::Keys(response.into_keys(), "the name is taken".to_owned())
+        Self::Unmet(response.into_keys())
     }
 }
 
@@ -130,6 +132,7 @@ pub fn transaction(parts: &mut [Part<'_>], also: Vec<Compare>, mark: u64) -> Txn
 /// Says what became of each part, and brings the fences up to date. With `in_flight`, some copy of
 /// the transaction was not answered.
 pub fn conclude(parts: &mut [Part<'_>], ending: Ending, in_flight: bool) -> Vec<Verdict> {
+    let only_copy_unmet = matches!(ending, Ending::Unmet(_)) && !in_flight;
     let (keys, cause) = match ending {
         Ending::Applied(revision) => {
             for part in parts.iter_mut().filter(|part| part.marks) {
@@ -137,24 +140,27 @@ pub fn conclude(parts: &mut [Part<'_>], ending: Ending, in_flight: bool) -> Vec<
             }
             return vec![Some(Ok(())); parts.len()];
         }
-        Ending::Keys(keys, cause) if keys.len() == parts.len() => (keys, cause),
+        Ending::Unmet(keys) => (keys, "the name is taken".to_owned()),
+        Ending::Refused(keys, cause) => (keys, cause),
         Ending::Silence(cause) if !in_flight => {
             return vec![Some(Err(Failed::Absent(cause))); parts.len()];
         }
-        Ending::Keys(_, cause) | Ending::Silence(cause) => {
-            return vec![Some(Err(Failed::Unknown(cause))); parts.len()];
-        }
+        Ending::Silence(cause) => (Vec::new(), cause),
     };
+    if keys.len() != parts.len() {
+        return vec![Some(Err(Failed::Unknown(cause))); parts.len()];
+    }
     let found: Vec<_> = parts
         .iter()
         .zip(&keys)
         .map(|(part, key)| Found::of(part, key.as_ref()))
         .collect();
     let applied = found.iter().any(|found| matches!(found, Found::Marked(_)));
-    let not_applied = parts
-        .iter()
-        .zip(&found)
-        .any(|(part, found)| part.marks && *found == Found::Unchanged);
+    let not_applied = only_copy_unmet
+        || parts
+            .iter()
+            .zip(&found)
+            .any(|(part, found)| part.marks && *found == Found::Unchanged);
     // A key never returns to an earlier revision, so no late copy gets past one that has changed.
     let shut_out = found.contains(&Found::Lost);
     let verdict = |(part, found): (&mut Part<'_>, &Found)| match *found {
@@ -211,7 +217,7 @@ async fn send(storage: &Storage, parts: &mut [Part<'_>], also: Vec<Compare>) -> 
                 let found = etcd.get_all_through_log(keys.collect()).await;
                 in_flight |= found.is_err();
                 break match found {
-                    Ok(keys) => Ending::Keys(keys, error.cause),
+                    Ok(keys) => Ending::Refused(keys, error.cause),
                     Err(_) => Ending::Silence(error.cause),
                 };
             }

@@ -7,6 +7,7 @@ use prost::Message;
 use rekey_store::{Cipher, MasterKey, Source};
 use rekey_wire::GroupId;
 
+use super::fence::{Ending, Failed, Part, conclude};
 use super::layout::{Hold, Layout};
 use super::{Fence, Storage};
 use crate::etcd::frame;
@@ -112,4 +113,37 @@ async fn only_a_claim_names_the_lease() {
     }
     let encoded = |ops: &[Op]| ops.iter().map(Op::encode_to_vec).collect::<Vec<_>>();
     assert_eq!(encoded(&puts.lock().unwrap()), encoded(&expected));
+}
+
+#[test]
+fn losing_the_marked_key_costs_the_other_parts_nothing_if_no_copy_is_in_doubt() {
+    let verdicts = |ending, in_flight| {
+        let mut fences = [(), ()].map(|()| Fence {
+            revision: 5,
+            ..fence()
+        });
+        let parts = fences.iter_mut().zip([true, false]);
+        let parts = parts.map(|(fence, marks)| Part {
+            fence,
+            marks,
+            ops: Vec::new(),
+        });
+        conclude(&mut parts.collect::<Vec<_>>(), ending, in_flight)
+    };
+    let kept = KeyValue {
+        mod_revision: 5,
+        ..KeyValue::default()
+    };
+    let keys = || vec![None, Some(kept.clone())];
+
+    assert_eq!(
+        verdicts(Ending::Unmet(keys()), false),
+        [Some(Err(Failed::Lost)), None]
+    );
+    for in_doubt in [
+        verdicts(Ending::Unmet(keys()), true),
+        verdicts(Ending::Refused(keys(), String::new()), false),
+    ] {
+        assert!(matches!(in_doubt[1], Some(Err(Failed::Unknown(_)))));
+    }
 }

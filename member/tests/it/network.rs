@@ -187,15 +187,12 @@ fn member_that_gets_no_multicast_keeps_up_by_unicast_and_warns() {
     member
         .stderr
         .line_containing("does not arrive on \"net0\"; keeping up by unicast");
-    for _ in 0..3 {
+    // Without multicast it also enrols again now and then, which may be the first to bring a key.
+    let keys = (0..6).map(|_| {
         site.rotate();
-        assert!(
-            member
-                .stdout
-                .line_containing(&site.fingerprint())
-                .contains("catch_up")
-        );
-    }
+        member.stdout.line_containing(&site.fingerprint())
+    });
+    assert!(keys.filter(|key| key.contains("catch_up")).count() >= 3);
     hosts[0].heal();
     member.stderr.line_containing("multicast arrives again");
     site.rotate();

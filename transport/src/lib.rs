@@ -39,7 +39,7 @@ pub use family::Family;
 pub use process::forbid_core_dumps;
 pub use receiver::{AsyncReceiver, Receiver};
 #[cfg(feature = "send")]
-pub use scheduling::{allowed_cores, pin_to_core, wake_promptly};
+pub use scheduling::{allowed_cores, pin_to_core, shorten_time_slice};
 #[cfg(feature = "send")]
 pub use send::{Burst, SendSettings, Sender, Sent};
 #[cfg(target_os = "linux")]

@@ -27,7 +27,6 @@ pub fn pin_to_core(core: usize) -> Result<(), Error> {
 
 /// Asks for short time slices. The calling thread gets no more processor time, but when it wakes it
 /// need not wait for the end of a busy thread's slice.
-pub fn wake_promptly() -> Result<(), Error> {
-    crate::sys::set_time_slice(Duration::from_micros(300))
-        .map_err(|cause| Error::io("shorten the time slice", cause))
+pub fn shorten_time_slice(slice: Duration) -> Result<(), Error> {
+    crate::sys::set_time_slice(slice).map_err(|cause| Error::io("shorten the time slice", cause))
 }

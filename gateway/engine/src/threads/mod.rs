@@ -317,11 +317,15 @@ fn spawn_prompt(
     work: impl FnOnce() + Send + 'static,
 ) -> std::io::Result<JoinHandle<()>> {
     spawn(name, || {
-        if let Err(error) = rekey_transport::wake_promptly() {
-            tracing::debug!(%error, "a thread keeps the usual time slice");
-        }
+        shorten_time_slice(Duration::from_micros(300));
         work();
     })
+}
+
+fn shorten_time_slice(slice: Duration) {
+    if let Err(error) = rekey_transport::shorten_time_slice(slice) {
+        tracing::debug!(%error, "a thread keeps the usual time slice");
+    }
 }
 
 /// A thread that panics takes a group's state with it. The store has all that was acknowledged,

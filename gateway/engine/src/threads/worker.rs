@@ -2,16 +2,19 @@
 
 use std::sync::Arc;
 use std::thread::JoinHandle;
+use std::time::Duration;
 
 use crossbeam::channel::{self, Receiver, Sender, select_biased};
 
-use super::{BusyTimer, spawn};
+use super::{BusyTimer, shorten_time_slice, spawn};
 use crate::Settings;
 use crate::call::Event;
 use crate::job::{Job, SharedResources, WorkerBuffers};
 
 /// Every so many jobs, bulk work goes first, so that a mass of small groups cannot starve it.
 const BULK_TURN: usize = 8;
+/// A worker that yields may lose the rest of its slice to other processes, so that is about one stripe's time.
+const TIME_SLICE: Duration = Duration::from_micros(600);
 
 #[derive(Clone)]
 pub(super) struct Queues<End> {
@@ -55,6 +58,7 @@ pub(super) fn start(
             if let Some(Err(error)) = core.map(rekey_transport::pin_to_core) {
                 tracing::warn!(shard, %error, "a worker runs unpinned");
             }
+            shorten_time_slice(TIME_SLICE);
             let busy = resources
                 .metrics
                 .shard_busy
@@ -77,6 +81,11 @@ pub(super) fn start(
                 let (done, spent) = timer.during(|| job.run(&mut buffers));
                 busy.inc_by(spent.as_secs_f64());
                 finished.push(done);
+                // The sender and the store share the workers' cores. If Linux did not let them run
+                // as they woke, they would wait for its next tick, which can be 4 ms away.
+                if building.is_some() {
+                    std::thread::yield_now();
+                }
             }
         })
     });

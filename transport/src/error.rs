@@ -70,12 +70,15 @@ pub enum Error {
     Io { action: String, cause: io::Error },
 }
 
+/// The longest name that an interface can have.
+const MAX_NAME_BYTES: usize = if cfg!(unix) { 15 } else { 256 };
+
 impl Error {
     /// Whether the cause is the state of an interface, which may change at any time.
     pub fn may_pass(&self) -> bool {
         if let Error::NoSuchInterface { name, .. } = self {
             let impossible = |letter: char| letter.is_whitespace() || "/:\0".contains(letter);
-            return (1..libc::IFNAMSIZ).contains(&name.len()) && !name.contains(impossible);
+            return (1..=MAX_NAME_BYTES).contains(&name.len()) && !name.contains(impossible);
         }
         matches!(
             self,

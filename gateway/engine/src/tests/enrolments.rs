@@ -122,14 +122,16 @@ fn a_restart_and_a_standby_find_every_enrolment_through_notes_and_snapshots() {
         let follower = standbys.pop().unwrap();
         standbys.extend(follower.follow(&store.lock().0).unwrap());
     }
+    wait_until("a snapshot to replace the first epochs of the log", || {
+        let is_early = |key: &Key| key.kind == 3 && key.major <= 4;
+        !store.keys().iter().any(is_early)
+    });
     add_anew(&engine, 3..9);
     [20, 4]
         .into_iter()
         .for_each(|number| enrol(&engine, number));
     running.stop();
 
-    let first_logged = store.keys().into_iter().find(|key| key.kind == 3).unwrap();
-    assert!(first_logged.major > 4, "no snapshot has replaced the log");
     let expected = [0, 1, 2, 4, 9, 10, 11, 20];
     assert_eq!(on_record(store.read()), expected);
     for standby in standbys {

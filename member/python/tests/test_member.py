@@ -158,6 +158,8 @@ def test_renewal_that_cannot_be_saved_shows_until_it_has_been(site):
 
 
 def test_signal_interrupts_connecting(site):
+    # A shell's background job starts with SIGINT ignored, and then Python sets no handler.
+    signal.signal(signal.SIGINT, signal.default_int_handler)
     credential = site.credential("alice")
     site.gateway.send_signal(signal.SIGSTOP)
     threading.Timer(0.1, os.kill, [os.getpid(), signal.SIGINT]).start()

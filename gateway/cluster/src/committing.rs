@@ -187,6 +187,7 @@ mod tests {
 
     use super::*;
     use crate::storage::View;
+    use crate::storage::tests::storage_at;
 
     /// More than fit one transaction.
     const GROUPS: u64 = 100;
@@ -210,12 +211,7 @@ mod tests {
         }
         let etcd = rekey_testbed::Etcd::on_loopback(1);
         let endpoints = vec![etcd.address(0).to_string()];
-        let start = |_| {
-            Ok((
-                Handle::current(),
-                crate::storage::tests::storage_at(endpoints),
-            ))
-        };
+        let start = |_| Ok((Handle::current(), storage_at(endpoints)));
         let (runtime, (handle, storage)) = Background::start("test", 1, start).unwrap();
         let (owned, long) = (Arc::<OwnedGroups>::default(), Duration::from_secs(600));
         handle.block_on(async {

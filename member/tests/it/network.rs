@@ -192,7 +192,12 @@ fn member_that_gets_no_multicast_keeps_up_by_unicast_and_warns() {
         site.rotate();
         member.stdout.line_containing(&site.fingerprint())
     });
-    assert!(keys.filter(|key| key.contains("catch_up")).count() >= 3);
+    let (caught_up, others): (Vec<_>, Vec<_>) = keys.partition(|key| key.contains("catch_up"));
+    assert!(caught_up.len() >= 3, "{others:?}");
+    assert!(
+        others.iter().all(|key| key.contains("enrolment")),
+        "{others:?}"
+    );
     hosts[0].heal();
     member.stderr.line_containing("multicast arrives again");
     site.rotate();
